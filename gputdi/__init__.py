@@ -1,0 +1,73 @@
+"""Time-delay interferometry with clock-noise subtraction, on GPUs and CPUs.
+
+The public interface is the names in `__all__`, here and in `gputdi.model`, `gputdi.inference`
+and `gputdi.plots`. They load on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gputdi.errors import BackendError, DataWarning, InputError
+from gputdi.version import __version__
+
+if TYPE_CHECKING:
+    from gputdi.algebra.catalogue import combination
+    from gputdi.algebra.combination import Combination
+    from gputdi.algebra.search import search
+    from gputdi.campaign.run import process_file
+    from gputdi.engine.measurements import Measurements
+    from gputdi.engine.process import process
+    from gputdi.engine.result import TDI
+    from gputdi.engine.shifting import delay, delay_chain
+    from gputdi.io.orbits import read_orbits
+    from gputdi.io.reader import read
+    from gputdi.io.tdi import read_tdi
+    from gputdi.simulation.simulator import simulate
+
+__all__ = [
+    "TDI",
+    "BackendError",
+    "Combination",
+    "DataWarning",
+    "InputError",
+    "Measurements",
+    "__version__",
+    "combination",
+    "delay",
+    "delay_chain",
+    "process",
+    "process_file",
+    "read",
+    "read_orbits",
+    "read_tdi",
+    "search",
+    "simulate",
+]
+
+_HOMES = {
+    "TDI": "engine.result",
+    "Combination": "algebra.combination",
+    "Measurements": "engine.measurements",
+    "combination": "algebra.catalogue",
+    "delay": "engine.shifting",
+    "delay_chain": "engine.shifting",
+    "process": "engine.process",
+    "process_file": "campaign.run",
+    "read": "io.reader",
+    "read_orbits": "io.orbits",
+    "read_tdi": "io.tdi",
+    "search": "algebra.search",
+    "simulate": "simulation.simulator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("model", "inference", "plots"):
+        return import_module(f"gputdi.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gputdi' has no attribute {name!r}")
+    return getattr(import_module(f"gputdi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

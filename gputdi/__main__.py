@@ -1,0 +1,3 @@
+from gputdi.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Links, paths and combinations as symbols. Nothing here touches an array."""

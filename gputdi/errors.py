@@ -1,0 +1,13 @@
+"""The errors and the warning that gputdi raises on purpose. Each names a cause and a fix."""
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used as given."""
+
+
+class BackendError(RuntimeError):
+    """A back end that was asked for cannot run on this machine."""
+
+
+class DataWarning(UserWarning):
+    """The result was computed, but there is a reason to doubt it."""
