@@ -66,7 +66,9 @@ def _clock_correction(paths: list[Word], notation: Notation) -> Iterator[str]:
         "Here a~_ij = a_ij - b_jk on a left bench and a_ik + b_ij on a right one. Each left link "
         "also carries b_jk r_ij, which is subtracted with the shift of its eta."
     )
-    pairs = {pair for path in paths for pair in pairwise(path) if pair[0].advance or pair[1].advance}
+    pairs = {
+        pair for path in paths for pair in pairwise(path) if pair[0].advance or pair[1].advance
+    }
     if pairs:
         yield notation.paragraph("Generalised observables, one for each turn with an advance:")
         yield notation.equations(sorted({_observable(*pair, notation) for pair in pairs}))

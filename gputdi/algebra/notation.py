@@ -61,7 +61,9 @@ class Notation:
         """Rows of formulas. As text a row takes a line per cell, since the cells are long."""
         if self.latex:
             lines = [" & ".join(header) + r" \\ \hline"]
-            lines += [" & ".join(f"${cell}$" if cell else "" for cell in row) + r" \\" for row in rows]
+            lines += [
+                " & ".join(f"${cell}$" if cell else "" for cell in row) + r" \\" for row in rows
+            ]
             body = "\n".join(lines)
             return f"\\begin{{tabular}}{{{'l' * len(header)}}}\n{body}\n\\end{{tabular}}"
         width = max(map(len, header))

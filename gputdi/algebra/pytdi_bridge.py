@@ -19,7 +19,9 @@ def operator_names(word: Word) -> list[str]:
 
 def _read_operator(name: object) -> Step:
     if not (isinstance(name, str) and name[:2] in ("D_", "A_") and name[2:] in LINKS):
-        raise InputError(f"unknown operator {name!r}: write a delay as 'D_12', an advance as 'A_12'")
+        raise InputError(
+            f"unknown operator {name!r}: write a delay as 'D_12', an advance as 'A_12'"
+        )
     return Step(int(name[2]), int(name[3]), advance=name[0] == "A")
 
 

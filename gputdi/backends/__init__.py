@@ -1,0 +1,1 @@
+"""The kernels, three times over. They trust their arguments: the engine has checked them."""

@@ -1,0 +1,138 @@
+"""Explicit SIMD for Numba: `Lanes` holds WIDTH doubles, and has the arithmetic of one.
+
+LLVM vectorises a stencil by itself only when the order is fixed at compile time, and then at half
+the width that AVX-512 offers. With lanes one compiled kernel serves every order, at full width.
+Kernels take bare pointers, as the CUDA ones do, and check their own ranges.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+
+# What these are is known only inside compiled code.
+Pointer: TypeAlias = Any
+Lanes: TypeAlias = Any
+
+_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
+subroutine: Callable[[Any], Any] = njit(**_INTERNAL)
+
+
+def entry_point(function: Any) -> Any:
+    """A kernel that Python calls. It is cached on disk, wherever there is a place to write."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return njit(**_OPTIONS)(function)
+
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_DOUBLES = types.CPointer(types.float64)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return _LANES if {left, right} in ({_LANES}, {_LANES, types.float64}) else None
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        left, right = (_spread(builder, operand) for operand in operands)
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    type_callable(operation)(lambda context: typer)
+    for operands in ((_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)):
+        lower_builtin(operation, *operands)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def _intrinsic(result: Any, *arguments: Any) -> Callable[[Any], Any]:
+    """Make a function of compiled code from one that emits its instructions."""
+
+    def wrap(emit: Any) -> Any:
+        typed = result(*arguments), lambda context, builder, _, values: emit(builder, *values)
+        typers = (
+            lambda context: typed,
+            lambda context, a: typed,
+            lambda context, a, b: typed,
+            lambda context, a, b, c: typed,
+        )
+        typer = typers[len(arguments)]
+        typer.__name__ = typer.__qualname__ = emit.__name__
+        return intrinsic(typer)
+
+    return wrap
+
+
+def _vector_at(builder: Any, doubles: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(doubles, [index]), _VECTOR.as_pointer())
+
+
+@_intrinsic(_DOUBLES, types.uintp)
+def pointer(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, ir.DoubleType().as_pointer())
+
+
+@_intrinsic(_DOUBLES, _DOUBLES, types.intp)
+def offset(builder: Any, doubles: Any, count: Any) -> Any:
+    return builder.gep(doubles, [count])
+
+
+@_intrinsic(_LANES, _DOUBLES, types.intp)
+def load(builder: Any, doubles: Any, index: Any) -> Any:
+    return builder.load(_vector_at(builder, doubles, index), align=8)
+
+
+@_intrinsic(types.void, _DOUBLES, types.intp, _LANES)
+def store(builder: Any, doubles: Any, index: Any, lanes: Any) -> None:
+    builder.store(lanes, _vector_at(builder, doubles, index), align=8)
+
+
+@_intrinsic(_LANES, types.float64)
+def spread(builder: Any, value: Any) -> Any:
+    return _spread(builder, value)
+
+
+@_intrinsic(_LANES)
+def lane_numbers(builder: Any) -> Any:
+    return _VECTOR([float(lane) for lane in range(WIDTH)])
+
+
+@_intrinsic(types.boolean, _LANES, types.float64, types.float64)
+def all_between(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """Whether low < lane < high in every lane, which NaN never is."""
+    above = builder.fcmp_ordered(">", lanes, _spread(builder, low))
+    below = builder.fcmp_ordered("<", lanes, _spread(builder, high))
+    mask = builder.bitcast(builder.and_(above, below), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("==", mask, mask.type(-1))

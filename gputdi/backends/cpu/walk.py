@@ -1,0 +1,178 @@
+"""The second pass: from eta and r to every combination, along the tree of paths."""
+
+import numpy as np
+
+from gputdi.backends.cpu.curves import curve_tile
+from gputdi.backends.cpu.intermediate import ETA, R, Window
+from gputdi.backends.cpu.interpolation import Source, read_tile
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    inlined,
+    load,
+    offset,
+    pointer,
+    spread,
+    store,
+    subroutine,
+)
+from gputdi.backends.cpu.workspace import (
+    ADVANCE,
+    BEAT_NOTE,
+    CLOCK_SUM,
+    EXCESS,
+    FIRST,
+    LIGHT_TIME,
+    RATE,
+    SECOND,
+    SHIFT,
+    STACK,
+    TILE,
+    TRIAL,
+    UNUSED,
+    Workspace,
+    row,
+)
+from gputdi.backends.interface import ADVANCE_ITERATIONS, ADVANCE_TOLERANCE, Clock, Six, Tree
+
+_LINEAR, _MEASURED = int(Clock.LINEAR), int(Clock.MEASURED)
+
+
+@subroutine
+def walk_tile(
+    window: Window,
+    tree: Tree,
+    eta_levels: Six,
+    work: Workspace,
+    index: int,
+    count: int,
+    out: np.ndarray,
+) -> None:
+    """Fill out[:, index:index + count]."""
+    first_total, stride = offset(pointer(out.ctypes.data), index), out.shape[1]
+    for output in range(out.shape[0]):
+        for k in range(count):
+            first_total[output * stride + k] = 0.0
+    shift, reading = row(work, SHIFT), row(work, FIRST)
+    for edge in range(tree.edges.shape[0]):
+        link, advance, steps, restore, save, first_use, last_use = tree.edges[edge]
+        if restore >= 0:
+            _copy_walk(row(work, STACK + 3 * restore), shift)
+        if save >= 0:
+            _copy_walk(shift, row(work, STACK + 3 * save))
+
+        if advance:
+            _solve_advance(work, link, index, count)
+        elif steps:
+            curve_tile(
+                work.delays, link, index, count, shift, (row(work, LIGHT_TIME), row(work, RATE))
+            )
+        paired = work.clock == _LINEAR or (work.clock == _MEASURED and steps != 0)
+        if paired or last_use > first_use:
+            eta = pointer(window.rows[ETA + link])
+            r = pointer(window.rows[R + link]) if paired else eta
+            source = Source(eta, r, paired, window.start, window.stop)
+            read_tile(source, index, count, shift, work.taps, (reading, row(work, SECOND)))
+        if advance:
+            _step_forward(work, count)
+        if last_use > first_use:
+            _form_reading(work, link, eta_levels[link], index, count)
+        for use in range(first_use, last_use):
+            total = offset(first_total, tree.use_outputs[use] * stride)
+            _accumulate(total, tree.use_weights[use], reading, count)
+        if steps and not advance:
+            _step_back(work, count)
+
+
+@inlined
+def _copy_walk(source: Pointer, target: Pointer) -> None:
+    for k in range(0, 3 * TILE, WIDTH):
+        store(target, k, load(source, k))
+
+
+@inlined
+def _accumulate(total: Pointer, weight: float, reading: Pointer, count: int) -> None:
+    whole = count - count % WIDTH
+    for k in range(0, whole, WIDTH):
+        store(total, k, load(total, k) + weight * load(reading, k))
+    for k in range(whole, count):
+        total[k] += weight * reading[k]
+
+
+@inlined
+def _solve_advance(work: Workspace, link: int, index: int, count: int) -> None:
+    """Move the shift by the a for which a = delay(index - shift + a), and leave the rate there."""
+    shift, trial, advance = row(work, SHIFT), row(work, TRIAL), row(work, ADVANCE)
+    light_time, rate, correction = row(work, LIGHT_TIME), row(work, RATE), row(work, UNUSED)
+    for k in range(0, count, WIDTH):
+        store(advance, k, spread(0.0))
+        store(trial, k, load(shift, k))
+    unsettled = False
+    for _ in range(ADVANCE_ITERATIONS):
+        curve_tile(work.delays, link, index, count, trial, (light_time, rate))
+        for k in range(0, count, WIDTH):
+            change = (load(light_time, k) - load(advance, k)) * (1.0 + load(rate, k))
+            store(correction, k, change)
+            store(advance, k, load(advance, k) + change)
+            store(trial, k, load(shift, k) - load(advance, k))
+        unsettled = False
+        for k in range(count):
+            unsettled |= abs(correction[k]) > ADVANCE_TOLERANCE
+        if not unsettled:
+            break
+    for k in range(0, count, WIDTH):
+        store(shift, k, load(trial, k))
+    if unsettled:
+        for k in range(count):
+            if abs(correction[k]) > ADVANCE_TOLERANCE:
+                shift[k] = np.nan
+
+
+@inlined
+def _doppler_change(work: Workspace) -> tuple[Pointer, float]:
+    """A row and its sign, whose product is this link's Doppler factor minus 1."""
+    if work.clock == _MEASURED:
+        return row(work, SECOND), 1.0
+    return row(work, RATE), -work.doppler
+
+
+@inlined
+def _step_forward(work: Workspace, count: int) -> None:
+    excess, (changes, sign) = row(work, EXCESS), _doppler_change(work)
+    for k in range(0, count, WIDTH):
+        change = sign * load(changes, k)
+        store(excess, k, (load(excess, k) - change) / (1.0 + change))
+    _add_to_clock_sum(work, -1.0, count)
+
+
+@inlined
+def _step_back(work: Workspace, count: int) -> None:
+    _add_to_clock_sum(work, 1.0, count)
+    shift, excess, (changes, sign) = row(work, SHIFT), row(work, EXCESS), _doppler_change(work)
+    for k in range(0, count, WIDTH):
+        store(shift, k, load(shift, k) + load(row(work, LIGHT_TIME), k))
+        store(excess, k, load(excess, k) + sign * load(changes, k) * (1.0 + load(excess, k)))
+
+
+@inlined
+def _add_to_clock_sum(work: Workspace, sign: float, count: int) -> None:
+    if work.clock == _LINEAR:
+        clock_sum, excess, r = row(work, CLOCK_SUM), row(work, EXCESS), row(work, SECOND)
+        for k in range(0, count, WIDTH):
+            store(clock_sum, k, load(clock_sum, k) + sign * (1.0 + load(excess, k)) * load(r, k))
+
+
+@inlined
+def _form_reading(work: Workspace, link: int, level: float, index: int, count: int) -> None:
+    """Turn eta into J (eta - B r) + A Q, less the offset of eta."""
+    eta, shift, beat_note = row(work, FIRST), row(work, SHIFT), row(work, BEAT_NOTE)
+    if work.clock == _LINEAR and link < 3:
+        curve_tile(work.beat_notes, 6 + link, index, count, shift, (beat_note, row(work, UNUSED)))
+        for k in range(0, count, WIDTH):
+            store(eta, k, load(eta, k) - load(beat_note, k) * load(row(work, SECOND), k))
+    for k in range(0, count, WIDTH):
+        store(eta, k, load(eta, k) + load(row(work, EXCESS), k) * (load(eta, k) + level))
+    if work.clock == _LINEAR:
+        curve_tile(work.beat_notes, link, index, count, shift, (beat_note, row(work, UNUSED)))
+        for k in range(0, count, WIDTH):
+            store(eta, k, load(eta, k) + load(beat_note, k) * load(row(work, CLOCK_SUM), k))

@@ -1,0 +1,219 @@
+"""The `numpy` back end: the method written plainly, a block of samples at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.backends.interface import (
+    ADVANCE_ITERATIONS,
+    ADVANCE_TOLERANCE,
+    RIGHT_BENCH,
+    Clock,
+    Curves,
+    Edge,
+    Job,
+)
+from gputdi.backends.stencil import FADE, LARGEST_SHIFT, Stencil, stencil
+
+xp = np
+_BLOCK = 16384
+
+
+class _Walk(NamedTuple):
+    shift: np.ndarray
+    excess: np.ndarray  # the Doppler factor minus 1
+    clock_sum: np.ndarray
+
+
+@np.errstate(all="ignore")
+def delay(x: np.ndarray, seconds: np.ndarray, fs: float, order: int, out: np.ndarray) -> None:
+    seconds = np.broadcast_to(seconds, x.shape)
+    for start, stop in _blocks(0, x.size, _BLOCK):
+        shift = seconds[start:stop] * fs
+        out[start:stop] = _read([x], np.arange(start, stop), shift, stencil(order))[0]
+
+
+@np.errstate(all="ignore")
+def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
+    for begin, end in _blocks(start, stop, max(_BLOCK, 4 * sum(job.reach))):
+        if job.has_eta:
+            origin, eta, r = 0, list(job.streams), []
+        else:
+            origin, last = job.window(begin, end)
+            eta, r = _intermediate_variables(job, origin, last)
+        out[:, begin:end] = 0.0
+        _walk_tree(job, eta, r, origin, np.arange(begin, end), out[:, begin:end])
+
+
+def _blocks(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
+    return ((begin, min(begin + length, stop)) for begin in range(start, stop, length))
+
+
+def _intermediate_variables(
+    job: Job, start: int, stop: int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """eta less its offset, and r, for the samples from `start` to `stop`."""
+    levels, index = job.levels, np.arange(start, stop)
+    streams = [stream[start:stop] for stream in job.streams]
+    sci, tmi, ref, sci_sideband, ref_sideband = (streams[k : k + 6] for k in range(0, 30, 6))
+    sent = [(ref[link] - tmi[link]) / 2 for link in range(6)]
+    eta = [(sci[link] - levels.sci[link]) + sent[link] for link in range(6)]
+    r = [
+        (sideband - sci[link] - levels.sci_sideband[link]) * levels.inverse_modulation[link]
+        for link, sideband in enumerate(sci_sideband)
+    ]
+    modulation = []
+    for left, right in enumerate(RIGHT_BENCH):
+        lasers = ((ref[left] - levels.ref[left]) - (ref[right] - levels.ref[right])) / 2
+        eta[right] += lasers
+        sent[right] -= lasers
+        if job.has_modulation:
+            on_left, on_right = (
+                ref_sideband[bench] - ref[bench] - levels.ref_sideband[bench]
+                for bench in (left, right)
+            )
+            modulation.append((on_right - on_left) / 2)
+            r[right] -= modulation[left] * levels.inverse_modulation[right]
+
+    for link in range(6):
+        light_time, rate = _curve(job.delays, link, index, np.zeros(index.size), job.size)
+        excess = -rate * job.doppler
+        far = [sent[5 - link]]
+        if job.has_modulation and link < 3:
+            far.append(modulation[(link + 1) % 3])
+        received, *noise = _read(far, index - start, light_time, stencil(job.order))
+        if noise:
+            r[link] += (1 + excess) * noise[0] * levels.inverse_modulation[link]
+        if job.clock == Clock.MEASURED:
+            excess = r[link]
+        eta[link] += received + excess * (received + levels.sent[link])
+    return eta, r
+
+
+def _walk_tree(
+    job: Job,
+    eta: list[np.ndarray],
+    r: list[np.ndarray],
+    origin: int,
+    index: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add every edge's reading to `out`. Element 0 of `eta` and `r` is the sample `origin`."""
+    zero = np.zeros(index.size)
+    walk = _Walk(zero, zero, zero)
+    stack = {0: walk}
+    for edge in map(Edge._make, job.tree.edges.tolist()):
+        link = edge.link
+        if edge.restore >= 0:
+            walk = stack[edge.restore]
+        if edge.save >= 0:
+            stack[edge.save] = walk
+
+        solve = _advance if edge.advance else _curve
+        light_time, rate = solve(job.delays, link, index, walk.shift, job.size)
+        shift = walk.shift - light_time if edge.advance else walk.shift
+        eta_here = r_here = zero
+        if job.clock:
+            eta_here, r_here = _read(
+                [eta[link], r[link]], index - origin, shift, stencil(job.order)
+            )
+        elif edge.last_use > edge.first_use:
+            (eta_here,) = _read([eta[link]], index - origin, shift, stencil(job.order))
+        change = r_here if job.clock == Clock.MEASURED else -rate * job.doppler
+
+        if edge.advance:
+            excess = (walk.excess - change) / (1 + change)
+            walk = _Walk(shift, excess, walk.clock_sum - (1 + excess) * r_here)
+        reading = _reading(job, link, index, walk, eta_here, r_here)
+        for use in range(edge.first_use, edge.last_use):
+            out[job.tree.use_outputs[use]] += job.tree.use_weights[use] * reading
+        if edge.steps and not edge.advance:
+            walk = _Walk(
+                shift + light_time,
+                walk.excess + change * (1 + walk.excess),
+                walk.clock_sum + (1 + walk.excess) * r_here,
+            )
+
+
+def _reading(
+    job: Job, link: int, index: np.ndarray, walk: _Walk, eta: np.ndarray, r: np.ndarray
+) -> np.ndarray:
+    """J (eta - B r) + A Q at the walk's node, less the offset of eta."""
+    if job.clock != Clock.LINEAR:
+        return eta + walk.excess * (eta + job.levels.eta[link])
+    if link < 3:
+        eta = eta - _curve(job.beat_notes, 6 + link, index, walk.shift, job.size)[0] * r
+    beat_note, _ = _curve(job.beat_notes, link, index, walk.shift, job.size)
+    return eta + walk.excess * eta + beat_note * walk.clock_sum
+
+
+def _advance(
+    delays: Curves, link: int, index: np.ndarray, shift: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The a for which a = delay(index - shift + a), and the delay's rate there."""
+    advance = np.zeros(index.size)
+    for _ in range(ADVANCE_ITERATIONS):
+        light_time, rate = _curve(delays, link, index, shift - advance, size)
+        correction = (light_time - advance) * (1 + rate)
+        advance += correction
+        unsettled = np.abs(correction) > ADVANCE_TOLERANCE
+        if not unsettled.any():
+            break
+    return np.where(unsettled, np.nan, advance), rate
+
+
+def _curve(
+    curves: Curves, row: int, index: np.ndarray, shift: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A curve's value at index - shift, and its change per sample."""
+    knots = curves.values[row]
+    if knots.size == 1:
+        return np.full(index.size, knots[0]), np.zeros(index.size)
+    step = 1 << curves.step_bits
+    inside = (shift <= index) & (shift >= index - (size - 1))
+    whole, rest = np.divmod(index, step)
+    position = np.where(inside, rest - shift, 0.0) / step
+    cell = np.clip(whole + np.floor(position).astype(np.int64), 1, knots.size - 3)
+    u = np.where(inside, position - (cell - whole), np.nan)
+    a, b, c, d = (knots[cell + k] for k in range(-1, 3))
+    quadratic = ((c - b) - (b - a)) / 2
+    cubic = ((d - a) - 3 * (c - b)) / 6
+    linear = (c - b) - quadratic - cubic
+    value = b + u * (linear + u * (quadratic + u * cubic))
+    return value, (linear + u * (2 * quadratic + 3 * u * cubic)) / step
+
+
+def _read(
+    streams: Sequence[np.ndarray], index: np.ndarray, shift: np.ndarray, taps: Stencil
+) -> np.ndarray:
+    """Each stream at index - shift, a row each."""
+    usable = np.abs(shift) < LARGEST_SHIFT
+    whole = np.floor(np.where(usable, taps.rounding - shift, 0.0))
+    mu = np.where(usable, -shift - whole, np.nan)
+    base = index + whole.astype(np.int64)
+    values = _polynomial(streams, base, mu, taps)
+    if (fading := mu > taps.fade_start).any():
+        progress = (mu[fading] - taps.fade_start) / (2 * FADE)
+        following = _polynomial(streams, base[fading] + 1, mu[fading] - 1, taps)
+        values[:, fading] += progress**2 * (3 - 2 * progress) * (following - values[:, fading])
+    if (exact := (mu == 0) & (base >= 0) & (base < streams[0].size)).any():
+        values[:, exact] = [stream[base[exact]] for stream in streams]
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _polynomial(
+    streams: Sequence[np.ndarray], base: np.ndarray, mu: np.ndarray, taps: Stencil
+) -> np.ndarray:
+    first = base - taps.lead
+    fits = (first >= 0) & (first + taps.slopes.size <= streams[0].size)
+    product = np.where(fits, taps.scale, np.nan)
+    totals = np.zeros((len(streams), mu.size))
+    for k, (slope, intercept) in enumerate(zip(taps.slopes, taps.intercepts, strict=True)):
+        factor = mu * slope - intercept
+        for total, stream in zip(totals, streams, strict=True):
+            total *= factor
+            total += product * stream.take(first + k, mode="clip")
+        product *= factor
+    return totals

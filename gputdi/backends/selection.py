@@ -1,0 +1,35 @@
+"""Finds a back end by name, or says why it cannot run."""
+
+from functools import cache
+from importlib import import_module
+from typing import cast
+
+from gputdi.backends.cuda import diagnosis
+from gputdi.backends.interface import Backend
+from gputdi.errors import BackendError, InputError
+
+# Fastest first.
+MODULES = {"cuda": "cuda.launch", "cpu": "cpu", "numpy": "reference"}
+
+
+@cache
+def obstacle(name: str) -> str | None:
+    """Why the back end cannot run and how to fix that, or None if it can."""
+    if name == "cuda":
+        return diagnosis.obstacle()
+    if name == "cpu":
+        try:
+            import_module("numba")
+        except ImportError as error:
+            return f"Numba does not import ({error}). Run pip install --upgrade numba"
+    return None
+
+
+def load(name: str) -> Backend:
+    if not isinstance(name, str) or name not in MODULES:
+        raise InputError(f"unknown back end {name!r}: use one of {', '.join(MODULES)}")
+    if reason := obstacle(name):
+        # A GPU that was merely full may be free the next time.
+        obstacle.cache_clear()
+        raise BackendError(f"the {name} back end cannot run: {reason}")
+    return cast(Backend, import_module(f"gputdi.backends.{MODULES[name]}"))

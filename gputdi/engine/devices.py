@@ -1,0 +1,51 @@
+"""Which back end runs a call, and on which device."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+from gputdi.arrays import Array, on_device
+from gputdi.backends import selection
+from gputdi.backends.cuda.diagnosis import OUT_OF_MEMORY
+from gputdi.backends.interface import Backend
+from gputdi.errors import BackendError
+
+
+def backend_name(asked: str | None, example: Array) -> str:
+    """The back end that was asked for, or else the one for arrays like `example`."""
+    if asked is not None:
+        return asked
+    if on_device(example):
+        return "cuda"
+    if reason := selection.obstacle("cpu"):
+        message = f"using the slow numpy back end, because {reason}, or pass backend='numpy'"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return "numpy"
+    return "cpu"
+
+
+def fastest_backend(asked: str | None = None) -> str:
+    """The back end that was asked for, once it is known to run, or else the fastest that does."""
+    if asked is None:
+        return next(name for name in selection.MODULES if selection.obstacle(name) is None)
+    selection.load(asked)
+    return asked
+
+
+@contextmanager
+def running_on(name: str, example: Array = None) -> Iterator[Backend]:
+    """The back end, with the device of `example` current."""
+    with example.device if on_device(example) else nullcontext():
+        backend = selection.load(name)
+        try:
+            yield backend
+        except MemoryError as error:
+            if backend.xp is not np and isinstance(error, backend.xp.cuda.memory.OutOfMemoryError):
+                raise DeviceMemoryError(OUT_OF_MEMORY) from None
+            raise
+
+
+class DeviceMemoryError(BackendError, MemoryError):
+    """The GPU is full."""

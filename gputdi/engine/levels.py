@@ -1,0 +1,128 @@
+"""Beat notes: those given with fluctuations, or those read off total frequencies."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.paths import LINKS
+from gputdi.arrays import Array, namespace, to_host
+from gputdi.backends.interface import RIGHT_BENCH, Curves, Levels
+from gputdi.engine.curves import Record, stacked
+from gputdi.errors import DataWarning
+
+Streams = Mapping[str, Mapping[str, Array]]
+
+# Beat notes drift by megahertz in a year. Offsets taken anew this often keep the sums small.
+_BLOCK_SECONDS = 2 * 86400
+_BLOCK_LIMITS = 1 << 14, 1 << 21
+_PROBES = 32
+# No laser fluctuates by this many hertz, and no phasemeter works below them.
+_LOWEST_TOTAL = 1e5
+# Far above any Doppler shift or clock offset, and far below 1 MHz in 2.4 GHz.
+_LARGEST_R = 2e-5
+_SENDER = [1, 2, 0]
+
+
+class BeatNotes(NamedTuple):
+    """Typical signed beat notes in Hz, a column for each block of the record."""
+
+    sci: np.ndarray  # six rows
+    ref: np.ndarray  # three rows, for the left benches
+    curves: Curves | None = None  # A and B, if they were given
+
+
+def blocks(record: Record) -> Iterator[tuple[int, int]]:
+    length = int(np.clip(_BLOCK_SECONDS * record.fs, *_BLOCK_LIMITS))
+    return ((start, min(start + length, record.size)) for start in range(0, record.size, length))
+
+
+def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: int) -> BeatNotes:
+    table = stacked([*sci.values(), *ref.values()], size)
+    typical = _medians(to_host(table[:, :: max(size // _PROBES, 1)]))[:, None]
+    for left, right in enumerate(RIGHT_BENCH):
+        table[left] -= table[6 + _SENDER[left]]
+        table[right] += table[6 + left]
+    table[6:] = namespace(table).stack([table[6 + sender] for sender in _SENDER])
+    return BeatNotes(typical[:6], typical[6:], Curves(table))
+
+
+def measured_beat_notes(
+    streams: Streams, record: Record, total: bool, modulation: Mapping[str, float]
+) -> BeatNotes | None:
+    """The beat notes of totals, and None for fluctuations. Warns if the one looks like the other."""
+    if not record.size:
+        return None
+    typical = {name: _typical(links, record) for name, links in streams.items() if name != "tmi"}
+    carriers = typical.get("sci", typical.get("eta"))
+    largest = np.nan_to_num(np.abs(carriers)).max()
+    if not total:
+        if largest > _LOWEST_TOTAL:
+            _warn(f"the streams reach {largest:.3g} Hz, like total frequencies. Pass total=True")
+        return None
+    if 0 < largest < _LOWEST_TOTAL:
+        _warn(f"the totals are only {largest:.3g} Hz, like fluctuations. Pass total=False")
+    if "sci_sideband" in typical:
+        nominal = np.array(list(modulation.values()))[:, None]
+        error = np.nan_to_num(typical["sci_sideband"] - carriers - (nominal[::-1] - nominal))
+        if (worst := np.abs(error).max()) > _LARGEST_R * nominal.min():
+            _warn(f"sidebands lie {worst:.3g} Hz from where modulation_frequencies puts them")
+    ref = typical["ref"][:3] if "ref" in typical else np.zeros((3, carriers.shape[1]))
+    return BeatNotes(_bridged(carriers), _bridged(ref))
+
+
+def block_levels(
+    totals: BeatNotes | None, block: int, modulation: Mapping[str, float] | None
+) -> Levels:
+    """The kernels' constants for one block. `totals` is None for fluctuations."""
+    levels = dict(zip(Levels._fields, np.zeros((len(Levels._fields), 6)), strict=True))
+    nominal = np.array([modulation[link] for link in LINKS]) if modulation else None
+    if nominal is not None:
+        levels["inverse_modulation"] = 1 / nominal[::-1]
+    if totals is not None:
+        right = list(RIGHT_BENCH)
+        # Whole hertz add and subtract exactly.
+        sci, ref = np.round(totals.sci[:, block]), np.round(totals.ref[:, block])
+        levels["sci"], levels["eta"] = sci, sci.copy()
+        levels["ref"][:3], levels["ref"][right] = ref, -ref
+        levels["sent"][:3] = -ref[_SENDER]
+        levels["eta"][:3] -= ref[_SENDER]
+        levels["eta"][right] += ref
+        if nominal is not None:
+            levels["sci_sideband"] = nominal[::-1] - nominal
+            levels["ref_sideband"][:3] = nominal[right] - nominal[:3]
+            levels["ref_sideband"][right] = nominal[:3] - nominal[right]
+    return Levels._make(tuple(values.tolist()) for values in levels.values())
+
+
+def _typical(links: Mapping[str, Array], record: Record) -> np.ndarray:
+    """Each link's median in each block, from a few samples."""
+    xp = namespace(links["12"])
+    columns = []
+    for start, stop in blocks(record):
+        probes = slice(start, stop, max((stop - start) // _PROBES, 1))
+        columns.append(_medians(to_host(xp.stack([stream[probes] for stream in links.values()]))))
+    return np.array(columns).T
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    """The median of each row's finite values, or NaN if it has none."""
+    counts = np.isfinite(rows).sum(axis=1)
+    ordered = np.sort(np.where(np.isfinite(rows), rows, np.nan), axis=1)
+    return ordered[np.arange(len(rows)), counts // 2]
+
+
+def _bridged(rows: np.ndarray) -> np.ndarray:
+    """Blocks in a gap take their neighbours' values. An offset need only be near."""
+    position = np.arange(rows.shape[1])
+    return np.array(
+        [
+            np.interp(position, position[good], row[good]) if good.any() else 0.0 * position
+            for row, good in zip(rows, np.isfinite(rows), strict=True)
+        ]
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=5)

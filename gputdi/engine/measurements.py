@@ -1,0 +1,263 @@
+"""A record of beat notes with its delays, checked once."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import InitVar, dataclass, field
+from typing import Any, NamedTuple
+
+from gputdi.algebra.paths import LEFT_LINKS, LINKS
+from gputdi.arrays import Array, moved, namespace, on_device
+from gputdi.engine.curves import Arms, Record, link_series, survey_arms
+from gputdi.engine.devices import running_on
+from gputdi.engine.levels import BeatNotes, given_beat_notes, measured_beat_notes
+from gputdi.engine.ranging import fit_ranges, without_unranged
+from gputdi.engine.validation import (
+    DELAY_DIGITS,
+    by_link,
+    finite_number,
+    positive_number,
+    real_array,
+)
+from gputdi.errors import InputError
+
+STREAM_NAMES = ("sci", "tmi", "ref", "sci_sideband", "ref_sideband")
+LISA_LASER_FREQUENCY = 2.816e14
+_UNITS = ("frequency", "fractional", "phase")
+
+
+class ByLink(Mapping[str, Any]):
+    """A mapping that cannot be assigned to, since kernels rely on what was checked."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, link: str) -> Any:
+        return self._values[str(link)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+class Survey(NamedTuple):
+    """What the engine needs to know of a record, so that a later call reads nothing back."""
+
+    arms: Arms
+    beat_notes: BeatNotes | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Measurements:
+    """The streams of the six benches, and what is needed to combine them.
+
+    Link ij is received on spacecraft i. Anything "by link" is a mapping with the keys "12", "23",
+    "31", "13", "32" and "21", or has six rows in that order. Streams are NumPy or CuPy arrays of
+    one length, in which NaN marks a gap. They are never changed, and not copied without need.
+
+    fs: the sampling rate in Hz.
+    delays: light travel times in seconds, as functions of reception time. By link, each a constant
+        or an array; or one number for all; or orbits, or any function from n times to shape (6, n).
+    pseudoranges: instead of `delays`, noisy ranges by link in seconds, which are smoothed.
+    sci, tmi, ref: the science, test-mass and reference carrier beat notes, by link. Signs are
+        distant minus local for sci, and adjacent minus local for the others.
+    sci_sideband, ref_sideband: the upper sidebands, by link. Clock subtraction needs the first.
+        With the second it also removes the right benches' modulation noise.
+    eta: instead of all the streams above, the intermediate variables by link.
+    units: "frequency" (Hz), "fractional" (of the laser frequency) or "phase" (cycles or radians).
+    total: whether the streams are total frequencies of megahertz, not fluctuations about them.
+    sci_beat_notes, ref_beat_notes: signed beat notes in Hz, each a constant or an array, which
+        clock subtraction from fluctuations needs. The second is for the benches 12, 23 and 31.
+    modulation_frequencies: in Hz by link, or one number for all. Needed with sidebands.
+    t0: the time of the first sample in seconds, on the orbits' time axis.
+    laser_frequency: in Hz.
+    metadata: facts that are passed on to the result. Estimation uses "wave_sign" (+1 if a wave y
+        appears in sci as +nu y) and "filter_delay" (the seconds by which the data lag).
+    """
+
+    fs: float
+    delays: Any = None
+    pseudoranges: InitVar[Any] = None
+    sci: Any = None
+    tmi: Any = None
+    ref: Any = None
+    sci_sideband: Any = None
+    ref_sideband: Any = None
+    eta: Any = None
+    units: str = "frequency"
+    total: bool = False
+    sci_beat_notes: Any = None
+    ref_beat_notes: Any = None
+    modulation_frequencies: Any = None
+    t0: float = 0.0
+    laser_frequency: float = LISA_LASER_FREQUENCY
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    size: int = field(init=False)
+    _survey: Survey = field(init=False)
+
+    def __post_init__(self, pseudoranges: Any) -> None:
+        fs, t0 = positive_number("the sampling rate fs", self.fs), finite_number("t0", self.t0)
+        _check_units(self.units, self.total)
+        streams, size = _checked_streams(streams_of(self), self.total)
+        record, delays = Record(t0, fs, size), self.delays
+        if (delays is None) == (pseudoranges is None):
+            raise InputError("give either delays or pseudoranges, in seconds for each link")
+        if delays is None:
+            delays = _smoothed(pseudoranges, record, next(iter(streams.values())))
+        modulation = _checked_modulation(self.modulation_frequencies, "sci_sideband" in streams)
+        sci_notes, ref_notes = self._checked_beat_notes(size)
+
+        beat_notes = given_beat_notes(sci_notes, ref_notes, size) if sci_notes else None
+        if self.units == "frequency":
+            beat_notes = measured_beat_notes(streams, record, self.total, modulation) or beat_notes
+        by_links = streams | {
+            "modulation_frequencies": modulation,
+            "sci_beat_notes": sci_notes,
+            "ref_beat_notes": ref_notes,
+        }
+        vars(self).update(
+            {name: ByLink(values) for name, values in by_links.items() if values},
+            fs=fs,
+            t0=t0,
+            size=size,
+            delays=delays,
+            total=bool(self.total),
+            laser_frequency=positive_number("laser_frequency", self.laser_frequency),
+            metadata=dict(self.metadata or {}),
+            _survey=Survey(survey_arms(delays, record), beat_notes),
+        )
+
+    @property
+    def times(self) -> Array:
+        """The time of each sample in seconds, on the device of the streams."""
+        return self.t0 + namespace(first_stream(self)).arange(self.size) / self.fs
+
+    def replace(self, **changes: Any) -> "Measurements":
+        """A copy with some arguments changed, such as `ref_sideband=None`. It is checked anew."""
+        if "pseudoranges" in changes:
+            changes = {"delays": None} | changes
+        return dataclasses.replace(self, **({"pseudoranges": None} | changes))
+
+    def to(self, device: str) -> "Measurements":
+        """The same measurements with their streams on "cuda" (CuPy) or "cpu" (NumPy)."""
+        if device not in ("cuda", "cpu"):
+            raise InputError(f"the device must be 'cuda' or 'cpu', not {device!r}")
+        with running_on("cuda" if device == "cuda" else "numpy") as backend:
+            return self.replace(
+                **{
+                    name: {link: moved(stream, backend.xp) for link, stream in links.items()}
+                    for name, links in streams_of(self).items()
+                }
+            )
+
+    def __repr__(self) -> str:
+        kind = "total frequencies" if self.total else f"{self.units} fluctuations"
+        return (
+            f"<Measurements: {', '.join(streams_of(self))} as {kind}, {self.size} samples at "
+            f"{self.fs:g} Hz from t0 = {self.t0:g} s>"
+        )
+
+    def _checked_beat_notes(self, size: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        if self.sci_beat_notes is None and self.ref_beat_notes is None:
+            return {}, {}
+        if self.total:
+            raise InputError("total frequencies hold their own beat notes; do not give any")
+        if self.sci_beat_notes is None or self.ref_beat_notes is None:
+            raise InputError("give both sci_beat_notes and ref_beat_notes, or neither")
+        return (
+            link_series("sci_beat_notes", self.sci_beat_notes, size),
+            link_series("ref_beat_notes", self.ref_beat_notes, size, LEFT_LINKS),
+        )
+
+
+def streams_of(data: Measurements) -> dict[str, Any]:
+    """The streams that are present, by name."""
+    names = (*STREAM_NAMES, "eta")
+    return {name: getattr(data, name) for name in names if getattr(data, name) is not None}
+
+
+def first_stream(data: Measurements) -> Array:
+    return next(iter(streams_of(data).values()))["12"]
+
+
+def survey_of(data: Measurements) -> Survey:
+    return data._survey
+
+
+def _check_units(units: str, total: bool) -> None:
+    if units not in _UNITS:
+        raise InputError(f"unknown units {units!r}: use one of {', '.join(_UNITS)}")
+    if total and units != "frequency":
+        raise InputError(
+            f"totals must be frequencies in Hz, not in {units} units. Convert them, or take the "
+            "beat notes out and give those as sci_beat_notes and ref_beat_notes"
+        )
+
+
+def _checked_streams(given: dict[str, Any], total: bool) -> tuple[dict[str, dict[str, Array]], int]:
+    if "eta" in given and len(given) > 1:
+        raise InputError("give either eta or the streams that it is made from, not both")
+    if "eta" not in given and (missing := [n for n in STREAM_NAMES[:3] if n not in given]):
+        raise InputError(f"missing {' and '.join(missing)}: give sci, tmi and ref, or eta alone")
+    if "ref_sideband" in given and "sci_sideband" not in given:
+        raise InputError("ref_sideband is of use only with sci_sideband; give both, or neither")
+    digits = "total frequencies of megahertz to the nanohertz" if total else None
+    arrays = {
+        (name, link): real_array(f"{name}[{link}]", values, digits)
+        for name, links in given.items()
+        for link, values in by_link(name, links).items()
+    }
+    series = {f"{name}[{link}]": array for (name, link), array in arrays.items() if array.ndim}
+    if not series:
+        raise InputError(
+            "every stream is a single number; give arrays with a value for each sample"
+        )
+    first_name, first = next(iter(series.items()))
+    for name, array in series.items():
+        if array.ndim != 1:
+            raise InputError(f"{name} has shape {array.shape}; a stream has one dimension")
+        if array.size != first.size:
+            raise InputError(
+                f"unequal lengths: {first_name} has {first.size} samples and {name} has "
+                f"{array.size}. Cut all streams to the same span"
+            )
+        if _place(array) != _place(first):
+            raise InputError(
+                f"{first_name} is on {_place(first)} and {name} on {_place(array)}. Move all "
+                "streams to one device"
+            )
+    streams: dict[str, dict[str, Array]] = {name: {} for name in given}
+    for (name, link), array in arrays.items():
+        streams[name][link] = (
+            array if array.ndim else namespace(first).full(first.size, float(array))
+        )
+    return streams, first.size
+
+
+def _place(array: Array) -> str:
+    return f"GPU {array.device.id}" if on_device(array) else "the host"
+
+
+def _checked_modulation(frequencies: Any, needed: bool) -> dict[str, float]:
+    if frequencies is None:
+        if needed:
+            raise InputError("sidebands need modulation_frequencies in Hz, such as 2.4e9")
+        return {}
+    return {
+        link: positive_number(f"modulation_frequencies[{link}]", value)
+        for link, value in by_link("modulation_frequencies", frequencies).items()
+    }
+
+
+def _smoothed(pseudoranges: Any, record: Record, carriers: dict[str, Array]) -> Any:
+    """Fit the ranges, and carry their gaps into `carriers`."""
+    ranges = link_series("pseudoranges", pseudoranges, record.size, LINKS, DELAY_DIGITS)
+    if not all(values.ndim for values in ranges.values()):
+        raise InputError("pseudoranges need a value for each sample; give constants as delays")
+    for link, values in ranges.items():
+        carriers[link] = without_unranged(carriers[link], values)
+    return fit_ranges(([values] for values in ranges.values()), record)

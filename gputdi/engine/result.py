@@ -1,0 +1,99 @@
+"""What `process` returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+from gputdi.algebra.catalogue import combination
+from gputdi.algebra.combination import Combination
+from gputdi.arrays import Array, namespace
+from gputdi.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TDI(Mapping[Any, Array]):
+    """Time series of combinations, under the keys that they were asked for by.
+
+    Each is as long as the input, in its units and on its device, with NaN where it could not be
+    computed. An equal combination, or a name or loop that stands for one, finds it too.
+
+    combinations: the `Combination` of each key.
+    fs, t0: sample n is at t0 + n / fs seconds.
+    units: "frequency" (Hz), "fractional" or "phase".
+    laser_frequency: in Hz.
+    settings: how it was made: "clock", "order" and "backend", and the typical "light_times" and
+        beat notes by link, among others.
+    metadata: that of the measurements.
+    """
+
+    _series: Mapping[Any, Array]
+    combinations: Mapping[Any, Combination]
+    fs: float
+    t0: float
+    units: str
+    laser_frequency: float
+    settings: Mapping[str, Any]
+    metadata: Mapping[str, Any]
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    @property
+    def size(self) -> int:
+        return int(next(iter(self._series.values())).size)
+
+    @property
+    def times(self) -> Array:
+        """The time of each sample, in seconds."""
+        return self.t0 + namespace(*self._series.values()).arange(self.size) / self.fs
+
+    @cached_property
+    def flags(self) -> Array:
+        """True for each sample that is NaN in any of the combinations."""
+        xp = namespace(*self._series.values())
+        return reduce(xp.logical_or, map(xp.isnan, self._series.values()))
+
+    @cached_property
+    def valid(self) -> slice:
+        """From the first to the last sample that all the combinations have. Gaps lie within it."""
+        if bool(self.flags.all()):
+            return slice(0, 0)
+        return slice(int(self.flags.argmin()), self.size - int(self.flags[::-1].argmin()))
+
+    def __getitem__(self, key: Any) -> Array:
+        return self._series[key_of(self, key)]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._series)
+
+    def __len__(self) -> int:
+        return len(self._series)
+
+    def __repr__(self) -> str:
+        return (
+            f"<TDI: {', '.join(map(str, self))} in {self.units} units, {self.size} samples at "
+            f"{self.fs:g} Hz from t0 = {self.t0:g} s>"
+        )
+
+
+class UnknownCombinationError(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+def key_of(tdi: TDI, asked: Any) -> Any:
+    """The key under which a result holds what was asked for."""
+    if isinstance(asked, str | Combination) and asked in tdi.combinations:
+        return asked
+    for key, value in tdi.combinations.items():
+        if asked == value.name:
+            return key
+    try:
+        wanted = combination(asked)
+    except InputError:
+        wanted = None
+    for key, value in tdi.combinations.items():
+        if value == wanted:
+            return key
+    held = ", ".join(map(str, tdi.combinations))
+    raise UnknownCombinationError(f"the result has no {asked}; it holds {held}")

@@ -1,0 +1,73 @@
+// The first pass: from the beat notes to eta and r. It takes two launches, because a link needs
+// what the far spacecraft measured at other samples.
+
+// Pointers to sample 0 of the record. Absent sidebands are null.
+struct Streams {
+    const double *sci[6], *tmi[6], *ref[6], *sci_sideband[6], *ref_sideband[6];
+};
+
+// See Levels in gputdi/backends/interface.py.
+struct Levels {
+    double sci[6], ref[6], sci_sideband[6], ref_sideband[6], sent[6], eta[6];
+    double inverse_modulation[6];
+};
+
+// Rows that hold the samples from start to stop.
+struct Window {
+    double *eta[6], *r[6], *sent[6], *modulation[3];
+    long long start, stop;
+};
+
+// What spacecraft blockIdx.y adds to its own eta and r, and what it sends towards the others'.
+extern "C" __global__ void split_streams(Streams streams, Levels levels, Window window) {
+    const long long k = thread_sample(), index = window.start + k;
+    if (index >= window.stop) return;
+    const int left = blockIdx.y, right = RIGHT_BENCH[left];
+
+    const double ref_left = streams.ref[left][index], ref_right = streams.ref[right][index];
+    const double sci_left = streams.sci[left][index], sci_right = streams.sci[right][index];
+    const double motion_left = (ref_left - streams.tmi[left][index]) * 0.5;
+    const double motion_right = (ref_right - streams.tmi[right][index]) * 0.5;
+    const double lasers = ((ref_left - levels.ref[left]) - (ref_right - levels.ref[right])) * 0.5;
+    window.eta[left][k] = (sci_left - levels.sci[left]) + motion_left;
+    window.eta[right][k] = (sci_right - levels.sci[right]) + motion_right + lasers;
+    window.sent[left][k] = motion_left;
+    window.sent[right][k] = motion_right - lasers;
+    if (streams.sci_sideband[0] == nullptr) return;
+
+    const double r_left = streams.sci_sideband[left][index] - sci_left - levels.sci_sideband[left];
+    double r_right = streams.sci_sideband[right][index] - sci_right - levels.sci_sideband[right];
+    if (streams.ref_sideband[0] != nullptr) {
+        const double on_left =
+            streams.ref_sideband[left][index] - ref_left - levels.ref_sideband[left];
+        const double on_right =
+            streams.ref_sideband[right][index] - ref_right - levels.ref_sideband[right];
+        const double modulation = (on_right - on_left) * 0.5;
+        window.modulation[left][k] = modulation;
+        r_right -= modulation;
+    }
+    window.r[left][k] = r_left * levels.inverse_modulation[left];
+    window.r[right][k] = r_right * levels.inverse_modulation[right];
+}
+
+// Adds to link blockIdx.y what was sent one light travel time earlier.
+extern "C" __global__ void add_received(Window window, Levels levels, Curves delays, int clock,
+                                        int with_modulation, double doppler) {
+    const long long k = thread_sample(), index = window.start + k;
+    if (index >= window.stop) return;
+    const int link = blockIdx.y;
+
+    const Point light = curve(delays, link, index, 0.0);
+    double change = -doppler * light.rate;
+    const Source far = {window.sent[5 - link], window.modulation[(link + 1) % 3], window.start,
+                        window.stop};
+    Pair received;
+    if (with_modulation && link < 3) {
+        received = interpolate<true>(far, index, light.value);
+        window.r[link][k] += (1.0 + change) * received.second * levels.inverse_modulation[link];
+    } else {
+        received = interpolate<false>(far, index, light.value);
+    }
+    if (clock == CLOCK_MEASURED) change = window.r[link][k];
+    window.eta[link][k] += received.first + change * (received.first + levels.sent[link]);
+}

@@ -1,0 +1,75 @@
+// Lagrange interpolation. gputdi/backends/stencil.py explains the recurrence and its constants.
+//
+// The files in this folder are joined into one text, after the constants for one order. They
+// include nothing, because NVRTC has no standard headers. Each thread makes one sample, so
+// neighbouring threads read neighbouring addresses, and no kernel needs a barrier.
+
+struct Pair {
+    double first, second;
+};
+
+// One or two streams that are read at the same places. They hold the samples start to stop.
+struct Source {
+    const double* first;
+    const double* second;
+    long long start, stop;
+};
+
+__device__ __forceinline__ long long thread_sample() {
+    return static_cast<long long>(blockIdx.x) * blockDim.x + threadIdx.x;
+}
+
+__device__ __forceinline__ double finite_or_nan(double value) { return fma(value, 0.0, value); }
+
+// Unrolled, so that each weight lives only in a register and both streams share it.
+template <bool PAIRED>
+__device__ __forceinline__ Pair polynomial(const Source& source, long long tap, double mu) {
+    const double* __restrict__ first = source.first + tap;
+    const double* __restrict__ second = source.second + tap;
+    Pair total = {SCALE * first[0], PAIRED ? SCALE * second[0] : 0.0};
+    double product = SCALE * fma(mu, SLOPES[0], -INTERCEPTS[0]);
+#pragma unroll
+    for (int k = 1; k <= ORDER; ++k) {
+        const double factor = fma(mu, SLOPES[k], -INTERCEPTS[k]);
+        total.first = fma(total.first, factor, product * first[k]);
+        if (PAIRED) total.second = fma(total.second, factor, product * second[k]);
+        product *= factor;
+    }
+    return total;
+}
+
+// The streams at index - shift, or NaN where the stencil leaves them.
+template <bool PAIRED>
+__device__ __forceinline__ Pair interpolate(const Source& source, long long index, double shift) {
+    Pair value = {nan(""), nan("")};
+    if (!(fabs(shift) < LARGEST_SHIFT)) return value;
+    const double whole = floor(ROUNDING - shift);
+    const double mu = -shift - whole;
+    const long long base = index + static_cast<long long>(whole) - source.start;
+    const long long size = source.stop - source.start;
+    const bool fading = ORDER % 2 == 0 && mu > FADE_START;
+
+    if (mu == 0.0 && base >= 0 && base < size) {
+        value = {source.first[base], PAIRED ? source.second[base] : 0.0};
+    } else if (base >= LEAD && base - LEAD + ORDER + fading < size) {
+        value = polynomial<PAIRED>(source, base - LEAD, mu);
+        if (fading) {
+            const Pair next = polynomial<PAIRED>(source, base - LEAD + 1, mu - 1.0);
+            const double progress = (mu - FADE_START) * (0.5 / FADE);
+            const double share = progress * progress * (3.0 - 2.0 * progress);
+            value.first += share * (next.first - value.first);
+            value.second += share * (next.second - value.second);
+        }
+    }
+    return {finite_or_nan(value.first), finite_or_nan(value.second)};
+}
+
+// out[i] = x at i - seconds[i * stride] * fs
+extern "C" __global__ void delay(const double* x, const double* seconds, long long stride,
+                                 double fs, long long size, double* out) {
+    const long long index = thread_sample();
+    if (index >= size) return;
+    // Rounded before use, as the other back ends round it, so that all choose the same stencil.
+    const double shift = __dmul_rn(seconds[index * stride], fs);
+    out[index] = interpolate<false>({x, x, 0, size}, index, shift).first;
+}
