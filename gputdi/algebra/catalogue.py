@@ -51,7 +51,7 @@ def combination(description: Any, second_path: str | None = None) -> Combination
     - A closed loop of 2n links, "1<2<1<3<1>2>1>3>1": its first n links minus the rest walked
       backwards. `i<j` is the delay D_ij and `i>j` the advance that undoes D_ji. Spaces and
       arrows are accepted.
-    - Two paths with the same ends: the first minus the second.
+    - Two paths with the same ends, as two arguments or as "1<2<1<3<1 minus 1<3<1<2<1".
     - A PyTDI beam string, "12131 -12131", or a PyTDI combination of eta.
     - Polynomials by link, {"12": [(1.0, []), (-1.0, ["D_13", "D_31"])], ...}.
     """
@@ -73,6 +73,8 @@ def combination(description: Any, second_path: str | None = None) -> Combination
 def _from_text(text: str) -> Combination:
     if BEAM_STRING.fullmatch(text):
         return from_terms(read_beams(text))
+    if len(paths := text.split("minus")) == 2:
+        return _from_two_paths(*paths)
     word = text.strip()
     if word.lower() in _named():
         return _named()[word.lower()]

@@ -1,0 +1,115 @@
+"""Metropolis-Hastings with many chains as one array, and how well they have mixed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gputdi.arrays import Array, moved, to_host
+
+_PHASE = 2
+# This share of the proposals are jumps, half to anywhere in the priors and half to near the peak.
+# They carry a chain between a weak peak and the plateau around it, which small steps rarely do.
+_JUMPS = 0.3
+_TUNING_ROUNDS = 2
+
+
+class Sampler:
+    """Samples a posterior of (ln H, f, phase) within `bounds`, given its peak and Fisher covariance.
+
+    The random numbers are drawn on the host, so that a seed means the same on every device.
+    """
+
+    def __init__(
+        self,
+        log_posterior: Callable[[Array], Array],
+        bounds: np.ndarray,
+        peak: np.ndarray,
+        covariance: np.ndarray,
+        seed: int,
+        xp: Any,
+    ) -> None:
+        self._log_posterior, self._bounds, self._peak, self._xp = log_posterior, bounds, peak, xp
+        self._random, self._widths = np.random.default_rng(seed), np.ptp(bounds, axis=1)
+        # In units of the priors' widths, a Gaussian as wide as the priors caps the covariance.
+        precision = np.linalg.inv(covariance / np.outer(self._widths, self._widths)) + 12 * np.eye(
+            3
+        )
+        unit_spread = 1.5 * np.linalg.cholesky(np.linalg.inv(precision))
+        self._peak_spread = self._widths[:, None] * unit_spread
+        self._whiten = moved((np.linalg.inv(unit_spread) / self._widths).T.copy(), xp)
+        self._peak_density = float((2 * np.pi) ** -1.5 / np.linalg.det(unit_spread))
+        self._centre = moved(peak, xp)
+
+    def run(self, steps: int, chains: int) -> tuple[Array, float]:
+        """Samples of shape (steps, chains, 3), after as many steps to settle; and the acceptance."""
+        spread = self._peak_spread
+        start = self._peak + self._random.standard_normal((chains, 3)) @ spread.T
+        start[:, :_PHASE] = np.clip(start[:, :_PHASE], *self._bounds[:_PHASE].T)
+        start[:, _PHASE] %= 2 * np.pi
+        position = moved(start, self._xp)
+        for length in [max(steps // _TUNING_ROUNDS, 20)] * _TUNING_ROUNDS:
+            chain, _ = self._walk(position, spread, length)
+            settled = unwrapped(to_host(chain[length // 2 :])).reshape(-1, 3) / self._widths
+            covariance = np.cov(settled.T) + 1e-26 * np.eye(3)
+            spread, position = self._widths[:, None] * np.linalg.cholesky(covariance), chain[-1]
+        return self._walk(position, spread, steps)
+
+    def _walk(self, position: Array, spread: np.ndarray, steps: int) -> tuple[Array, float]:
+        xp, shape = self._xp, (steps, position.shape[0])
+        moves, jumps, thresholds = (moved(draws, xp) for draws in self._draw(spread, shape))
+        chain, accepted = xp.empty((*shape, 3)), xp.empty(shape, dtype=bool)
+        height = self._log_posterior(position)
+        for step in range(steps):
+            proposal = xp.where(jumps[step][:, None], moves[step], position + moves[step])
+            proposal[:, _PHASE] %= 2 * np.pi
+            proposed_height = self._log_posterior(proposal)
+            hastings = self._log_jump_density(position) - self._log_jump_density(proposal)
+            gain = proposed_height - height + jumps[step] * hastings
+            accept = accepted[step] = gain > thresholds[step]
+            position = chain[step] = xp.where(accept[:, None], proposal, position)
+            height = xp.where(accept, proposed_height, height)
+        return chain, float(accepted.mean())
+
+    def _draw(self, spread: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
+        """Steps or targets, which of them are targets, and the log ratio that each must beat."""
+        choice, normal = self._random.random(shape), self._random.standard_normal((*shape, 3))
+        moves = 2.38 / np.sqrt(3) * normal @ spread.T
+        jumps, to_peak = choice < _JUMPS, choice < _JUMPS / 2
+        moves[jumps] = self._random.uniform(*self._bounds.T, (jumps.sum(), 3))
+        offsets = normal @ self._peak_spread.T
+        moves[to_peak] = self._peak + offsets[to_peak]
+        thresholds = -self._random.standard_exponential(shape)
+        # Refusing jumps of over half a turn leaves one Gaussian, not a sum, as their density.
+        thresholds[to_peak & (np.abs(offsets[..., _PHASE]) > np.pi)] = np.inf
+        return moves, jumps, thresholds
+
+    def _log_jump_density(self, position: Array) -> Array:
+        offset = position - self._centre
+        offset[:, _PHASE] = (offset[:, _PHASE] + np.pi) % (2 * np.pi) - np.pi
+        distance = ((offset @ self._whiten) ** 2).sum(axis=1)
+        return self._xp.log1p(self._peak_density * self._xp.exp(-distance / 2))
+
+
+def unwrapped(samples: np.ndarray) -> np.ndarray:
+    """The samples with their phases within pi of the circular mean, which lies in [0, 2 pi)."""
+    centre = np.angle(np.exp(1j * samples[..., _PHASE]).mean()) % (2 * np.pi)
+    result = samples.copy()
+    result[..., _PHASE] = (samples[..., _PHASE] - centre + np.pi) % (2 * np.pi) + centre - np.pi
+    return result
+
+
+def mixing(chains: np.ndarray) -> tuple[float, float]:
+    """Split R-hat and the effective sample size of one parameter, from shape (steps, chains)."""
+    steps = len(chains) // 2
+    halves = np.hstack([chains[:steps], chains[steps : 2 * steps]])
+    deviations = halves - halves.mean(axis=0)
+    power = np.abs(np.fft.rfft(deviations, 2 * steps, axis=0)) ** 2
+    autocovariance = np.fft.irfft(power.mean(axis=1))[:steps] / steps
+    within = autocovariance[0] * steps / (steps - 1)
+    pooled = autocovariance[0] + halves.mean(axis=0).var(ddof=1)
+    correlation = 1 - (within - autocovariance) / pooled
+    # Geyer's rule: add pairs of lags for as long as their sums stay positive.
+    pairs = correlation[: steps // 2 * 2].reshape(-1, 2).sum(axis=1)
+    correlation_time = 2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - 1
+    return float(np.sqrt(pooled / within)), float(halves.size / max(correlation_time, 1.0))

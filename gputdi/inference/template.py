@@ -1,0 +1,57 @@
+"""A steady source as a combination shows it, while the constellation moves."""
+
+import numpy as np
+
+from gputdi.algebra.combination import Combination, terms_of
+from gputdi.model.orbits import Orbits
+from gputdi.model.response import link_transfer, project
+from gputdi.model.sky import axes_in
+from gputdi.model.sources import Monochromatic, polarization_shares
+from gputdi.model.transfer import transfer
+
+PARAMETERS = ("ln_amplitude", "frequency", "phase")
+# The orbital speed over that of light, with some to spare.
+_LARGEST_DOPPLER = 1.1e-4
+
+
+class Template:
+    """The envelope g at given times. The signal in fractional frequency is the real part of
+
+        H exp(i phase) g(t, f) exp(2 pi i f0 (t - epoch)),
+
+    where f0 and the epoch are those of `source`, which must have been placed. The constellation is
+    taken to stand still for the minute that light needs to cross the combination.
+    """
+
+    def __init__(
+        self, combination: Combination, source: Monochromatic, orbits: Orbits, times: np.ndarray
+    ) -> None:
+        assert source.sky is not None
+        assert source.epoch is not None
+        self._terms, self._source, self._elapsed = (
+            terms_of(combination),
+            source,
+            times - source.epoch,
+        )
+        covered = np.clip(times, *orbits.span)
+        self._projection = project(orbits, axes_in(orbits.frame, source.sky), covered)
+        self._light_times = orbits(covered)
+
+    def __call__(self, f: float) -> np.ndarray:
+        plus, cross = link_transfer(self._projection, np.float64(f))
+        plus_share, cross_share = polarization_shares(self._source)
+        factors = np.array(transfer(self._terms, f, self._light_times))
+        drift = np.exp(2j * np.pi * (f - self._source.frequency) * self._elapsed)
+        return (factors * (plus_share * plus + cross_share * cross)).sum(axis=0) * drift
+
+    def information(self, f: float, weights: np.ndarray) -> np.ndarray:
+        """The Fisher matrix of PARAMETERS for H = 1 and unit noise. `weights` are in seconds."""
+        step = 1e-4 / max(np.abs(self._elapsed).max(), 1 / f)
+        envelope = self(f)
+        slopes = np.array([envelope, (self(f + step) - self(f - step)) / (2 * step), 1j * envelope])
+        return ((slopes * weights) @ slopes.conj().T).real
+
+
+def envelope_cycles(frequency: float, duration: float) -> float:
+    """How many times the orbit can turn the envelope's phase."""
+    return _LARGEST_DOPPLER * frequency * duration

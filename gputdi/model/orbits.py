@@ -1,0 +1,188 @@
+"""Where the spacecraft are, and how long light takes between them."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gputdi.algebra.paths import LINKS
+from gputdi.arrays import to_host
+from gputdi.engine.validation import by_link, positive_number, real_array
+from gputdi.errors import InputError
+from gputdi.model.sky import Sky, check_frame
+
+SPEED_OF_LIGHT = 299792458.0
+RECEIVERS = [int(link[0]) - 1 for link in LINKS]
+SENDERS = [int(link[1]) - 1 for link in LINKS]
+_ASTRONOMICAL_UNIT = 149597870700.0
+_YEAR = 2 * math.pi * math.sqrt(_ASTRONOMICAL_UNIT**3 / 1.32712440041e20)
+_KNOTS_IN_A_YEAR = 512
+
+
+class Orbits:
+    """A constellation, as quintic splines through samples. Pass it wherever delays are needed.
+
+    times: shape (n,), in seconds, rising. A single time makes a constellation at rest.
+    positions: shape (n, spacecraft, xyz), in metres from the barycentre.
+    light_times: shape (n, 6), in seconds, at reception, for the links 12, 23, 31, 13, 32, 21.
+    frame: "ecliptic" or "icrs".
+    periodic: whether the last sample repeats the first, and the orbit with it. Otherwise a time
+        outside the samples is an error.
+    name: what messages and output files call it.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        positions: Any,
+        light_times: Any,
+        frame: str = "ecliptic",
+        periodic: bool = False,
+        name: str = "the orbits",
+    ) -> None:
+        from scipy.interpolate import make_interp_spline
+
+        check_frame(frame)
+        self.frame, self.name, self._periodic = frame, name, periodic
+        self._samples = times, positions, light_times = _checked(
+            name, times, positions, light_times
+        )
+        endless = periodic or times.size == 1
+        self.span = (-math.inf, math.inf) if endless else (float(times[0]), float(times[-1]))
+        if times.size == 1:
+            times, positions, light_times = np.arange(2.0), positions[[0, 0]], light_times[[0, 0]]
+        degree = min(5, times.size - 1) if self._samples[0].size > 1 else 0
+        # Splines of what is left after the means are out carry less rounding.
+        self._mean_light_times = light_times.mean(axis=0)
+        self._positions, self._light_times = (
+            make_interp_spline(times, values, degree, bc_type="periodic" if periodic else None)
+            for values in (positions, light_times - self._mean_light_times)
+        )
+
+    @staticmethod
+    def keplerian(arm_length: float = 2.5e9) -> "Orbits":
+        """A cartwheeling triangle of this mean arm length in metres, on Kepler orbits at 1 au.
+
+        Its arms flex, and light times are solved for each direction, in flat space.
+        """
+        if positive_number("the arm length", arm_length) > _ASTRONOMICAL_UNIT / 2:
+            raise InputError(f"the arm length must be below half an au, not {arm_length:g} m")
+        return _keplerian(float(arm_length))
+
+    @staticmethod
+    def static(arm_length: Any = 2.5e9) -> "Orbits":
+        """A triangle at rest in the ecliptic, with one arm length in metres or one by link.
+
+        Spacecraft 1 lies towards +x, and the arm from 2 to 3 along +y.
+        """
+        lengths = np.array(
+            [
+                positive_number("an arm length", v)
+                for v in by_link("arm_length", arm_length).values()
+            ]
+        )
+        side_12, side_23, side_31 = (lengths + lengths[::-1])[:3] / 2
+        y = (side_12**2 - side_31**2) / (2 * side_23)
+        x = math.sqrt(max(side_12**2 - (y + side_23 / 2) ** 2, 0.0))
+        corners = np.array([[x, y, 0], [0, -side_23 / 2, 0], [0, side_23 / 2, 0]])
+        corners -= corners.mean(axis=0)
+        return Orbits([0.0], [corners], [lengths / SPEED_OF_LIGHT], name="static arms")
+
+    def __call__(self, times: Any) -> np.ndarray:
+        """Light travel times in seconds at these reception times, with a first axis for the link."""
+        return unchecked_light_times(self, self._covered(times))
+
+    def positions(self, times: Any) -> np.ndarray:
+        """In metres, with shape (spacecraft, ..., xyz)."""
+        return np.moveaxis(self._positions(self._covered(times)), -2, 0)
+
+    def pole(self, time: float = 0.0) -> Sky:
+        """The northern direction that is normal to the constellation's plane at this time."""
+        first, second, third = self.positions(time)
+        normal = np.cross(second - first, third - first)
+        x, y, z = normal * math.copysign(1, normal[2]) + 0.0
+        return Sky(math.atan2(y, x), math.atan2(z, math.hypot(x, y)), self.frame)
+
+    def __repr__(self) -> str:
+        return f"<Orbits: {self.name}, {self.frame}>"
+
+    def _covered(self, times: Any) -> np.ndarray:
+        times = to_host(times)
+        if times.size and not self.span[0] <= times.min() <= times.max() <= self.span[1]:
+            raise InputError(
+                f"the orbits do not cover the data: {self.name} runs from {self.span[0]:.10g} s to "
+                f"{self.span[1]:.10g} s, and {times.min():.10g} s to {times.max():.10g} s is "
+                "needed. Use orbits for the data's epoch, or check t0"
+            )
+        return times
+
+
+def arguments_of(orbits: Orbits) -> dict[str, Any]:
+    """What makes the same orbits again."""
+    samples = dict(zip(("times", "positions", "light_times"), orbits._samples, strict=True))
+    return samples | {"frame": orbits.frame, "periodic": orbits._periodic, "name": orbits.name}
+
+
+def unchecked_light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
+    return np.moveaxis(orbits._light_times(times) + orbits._mean_light_times, -1, 0)
+
+
+def link_ends(orbits: Orbits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each link's light time, its sender's position at emission and its receiver's at reception."""
+    light_times = orbits(times)
+    # Emission may fall a light time before the first sample, where the spline still holds.
+    senders = [
+        orbits._positions(times - light_time)[..., sender, :]
+        for light_time, sender in zip(light_times, SENDERS, strict=True)
+    ]
+    return light_times, np.array(senders), orbits.positions(times)[RECEIVERS]
+
+
+def _checked(name: str, *samples: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times, positions, light_times = (to_host(real_array(name, values)) for values in samples)
+    n = times.size
+    if not n or (times.shape, positions.shape, light_times.shape) != ((n,), (n, 3, 3), (n, 6)):
+        raise InputError(
+            f"{name}: times, positions and light times need the shapes (n,), (n, 3, 3) and (n, 6), "
+            f"not {times.shape}, {positions.shape} and {light_times.shape}"
+        )
+    if not all(np.isfinite(values).all() for values in (times, positions, light_times)):
+        raise InputError(f"{name}: some samples are not finite; orbits cannot have gaps")
+    if (np.diff(times) <= 0).any():
+        raise InputError(f"{name}: the times must rise from each sample to the next")
+    return times, positions, light_times
+
+
+@lru_cache(maxsize=4)
+def _keplerian(arm_length: float) -> Orbits:
+    times = np.linspace(0, _YEAR, _KNOTS_IN_A_YEAR + 1)
+    positions = np.stack([_kepler_position(arm_length, n, times) for n in range(3)], axis=1)
+    light_times = np.zeros((times.size, 6))
+    for link, (receiver, sender) in enumerate(zip(RECEIVERS, SENDERS, strict=True)):
+        # Each round gains a factor v/c of 1e-4.
+        for _ in range(5):
+            emitted = _kepler_position(arm_length, sender, times - light_times[:, link])
+            distance = np.linalg.norm(positions[:, receiver] - emitted, axis=-1)
+            light_times[:, link] = distance / SPEED_OF_LIGHT
+    positions[-1], light_times[-1] = positions[0], light_times[0]
+    name = f"Keplerian orbits with arms of {arm_length:g} m"
+    return Orbits(times, positions, light_times, periodic=True, name=name)
+
+
+def _kepler_position(arm_length: float, spacecraft: int, times: np.ndarray) -> np.ndarray:
+    alpha = arm_length / (2 * _ASTRONOMICAL_UNIT)
+    # Tilting the plane a little past 60 degrees makes the arms flex least.
+    tilt = math.pi / 3 + 5 / 8 * alpha
+    reach = 2 * alpha / math.sqrt(3)
+    eccentricity = math.sqrt(1 + 2 * reach * math.cos(tilt) + reach**2) - 1
+    inclination = math.atan2(reach * math.sin(tilt), 1 + reach * math.cos(tilt))
+    node = 2 * math.pi * spacecraft / 3
+    anomaly = mean_anomaly = 2 * math.pi * times / _YEAR - node
+    for _ in range(8):
+        error = anomaly - eccentricity * np.sin(anomaly) - mean_anomaly
+        anomaly = anomaly - error / (1 - eccentricity * np.cos(anomaly))
+    along, across = np.cos(anomaly) - eccentricity, math.sqrt(1 - eccentricity**2) * np.sin(anomaly)
+    in_ecliptic = (along * math.cos(inclination) + 1j * across) * np.exp(1j * node)
+    height = -along * math.sin(inclination)
+    return _ASTRONOMICAL_UNIT * np.stack([in_ecliptic.real, in_ecliptic.imag, height], axis=-1)

@@ -1,0 +1,93 @@
+"""How a wave shows in each link, and in a combination. The conventions are LISA GW Response's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.catalogue import combination as make_combination
+from gputdi.algebra.combination import terms_of
+from gputdi.arrays import Array, moved, namespace
+from gputdi.engine.validation import real_array
+from gputdi.errors import InputError
+from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, link_ends
+from gputdi.model.sky import Sky, axes_in
+from gputdi.model.sources import placed
+from gputdi.model.transfer import checked_frequencies, transfer
+
+# Between points this many seconds apart, the geometry is linear to 1e-8 s of a wave's lag.
+_GEOMETRY_STEP = 64.0
+
+
+class Projection(NamedTuple):
+    """y = plus [h+(t - sent) - h+(t - received)] + cross [the same for hx]. A row for each link."""
+
+    plus: Array
+    cross: Array
+    sent: Array
+    received: Array
+
+
+def project(orbits: Orbits, axes: np.ndarray, times: Any) -> Projection:
+    """The links as a wave with the axes k, u and v sees them. Axes and times broadcast."""
+    light_times, senders, receivers = link_ends(orbits, np.atleast_1d(times))
+    arms = receivers - senders
+    n_k, n_u, n_v = ((arms * axis).sum(-1) / np.linalg.norm(arms, axis=-1) for axis in axes)
+    # Along the arm both the numerator and this vanish, and so does the response.
+    denominator = np.maximum(2 * (1 - n_k), 1e-15)
+    sent, received = ((ends * axes[0]).sum(-1) / SPEED_OF_LIGHT for ends in (senders, receivers))
+    plus, cross = (n_u**2 - n_v**2) / denominator, 2 * n_u * n_v / denominator
+    return Projection(plus, cross, light_times + sent, received)
+
+
+def link_transfer(projection: Projection, f: Array) -> tuple[Array, Array]:
+    """Each link's factors of h+ and of hx at the barycentre. `f` broadcasts with a link's row."""
+    xp = namespace(f)
+    plus, cross, sent, received = (moved(values, xp) for values in projection)
+    change = xp.exp(-2j * np.pi * f * sent) - xp.exp(-2j * np.pi * f * received)
+    return plus * change, cross * change
+
+
+def response(
+    combination: Any,
+    f: Any,
+    orbits: Orbits | None = None,
+    sky: Sky | None = None,
+    time: float = 0.0,
+) -> tuple[Array, Array]:
+    """R+ and Rx: a combination's fractional frequency for unit h+ and hx at the barycentre.
+
+    They are complex, for a wave exp(2 pi i f t), with the shape and kind of `f` in Hz. The
+    constellation is held as it is at `time`. The default source is at its pole, and the default
+    orbits are Keplerian.
+    """
+    orbits, f = orbits or Orbits.keplerian(), checked_frequencies(f)
+    flat = f.reshape(-1)
+    links = link_transfer(
+        project(orbits, axes_in(orbits.frame, sky or orbits.pole(time)), time), flat
+    )
+    factors = transfer(terms_of(make_combination(combination)), flat, orbits(time).tolist())
+    plus, cross = ((namespace(f).stack(factors) * y).sum(axis=0).reshape(f.shape) for y in links)
+    return plus, cross
+
+
+def link_response(source: Any, orbits: Orbits, times: Any) -> Array:
+    """The fractional frequency shift y_ij that a source causes, with shape (6, times).
+
+    `times` are reception times in seconds, a NumPy or CuPy array. The links are in the order 12,
+    23, 31, 13, 32, 21. A wave adds the laser frequency times y to sci.
+    """
+    times = real_array("times", times)
+    if times.ndim != 1 or not times.size:
+        raise InputError(f"times must be a list of seconds, not of shape {times.shape}")
+    xp, first, last = namespace(times), float(times.min()), float(times.max())
+    orbits(np.array([first, last]))  # refuses times that the orbits do not cover
+    source = placed(source, orbits, first)
+    grid = np.arange(first // _GEOMETRY_STEP, last // _GEOMETRY_STEP + 2) * _GEOMETRY_STEP
+    grid = np.unique(np.clip(grid, *orbits.span))
+    projection = moved(np.array(project(orbits, axes_in(orbits.frame, source.sky), grid)), xp)
+    knots, y = moved(grid, xp), xp.empty((6, times.size))
+    for link in range(6):
+        plus, cross, sent, received = (xp.interp(times, knots, part[link]) for part in projection)
+        early, late = source.strain(times - sent), source.strain(times - received)
+        y[link] = plus * (early[0] - late[0]) + cross * (early[1] - late[1])
+    return y

@@ -1,0 +1,102 @@
+"""Noise over response, and combinations ranked by it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.catalogue import combination as make_combination
+from gputdi.algebra.combination import Combination, terms_of
+from gputdi.arrays import Array, namespace
+from gputdi.engine.validation import positive_number
+from gputdi.errors import InputError
+from gputdi.model.instrument import Instrument
+from gputdi.model.orbits import Orbits
+from gputdi.model.response import link_transfer, project, response
+from gputdi.model.sky import Sky, wave_axes
+from gputdi.model.spectra import noise_spectra
+from gputdi.model.transfer import checked_frequencies, transfer
+
+_BAND_POINTS = 128
+
+
+class Ranking(NamedTuple):
+    """Both figures are sky-averaged strains per root hertz, and lower is better."""
+
+    combination: Combination
+    sensitivity: float  # after subtraction
+    clock_noise: float  # before subtraction
+
+
+def sensitivity(
+    combination: Any,
+    f: Any,
+    instrument: Instrument | None = None,
+    sky: Sky | None = None,
+    time: float = 0.0,
+    clock_subtracted: bool = True,
+) -> Array:
+    """sqrt(noise / (|R+|^2 + |Rx|^2)), in strain per root hertz, at the frequencies `f` in Hz.
+
+    With no `sky` the denominator is averaged over all directions.
+    """
+    instrument, f = instrument or Instrument(), checked_frequencies(f)
+    noise = noise_spectra(combination, f, instrument, time).total(clock_subtracted)
+    if sky is not None:
+        plus, cross = response(combination, f, instrument.orbits, sky, time)
+        return (noise / (abs(plus) ** 2 + abs(cross) ** 2)) ** 0.5
+    flat = f.reshape(-1)
+    covariance = _sky_covariance(instrument.orbits, flat, time)
+    power = _averaged_power(
+        make_combination(combination), flat, instrument.orbits, time, covariance
+    )
+    return (noise / power.reshape(f.shape)) ** 0.5
+
+
+def rank(
+    combinations: Iterable[Any],
+    band: tuple[float, float] = (1e-3, 1e-2),
+    instrument: Instrument | None = None,
+    by: str = "sensitivity",
+    time: float = 0.0,
+) -> list[Ranking]:
+    """The combinations, best first `by` "sensitivity" or by "clock_noise", in a band in Hz.
+
+    Each figure is the geometric mean over log-spaced frequencies, so no null dominates it.
+    """
+    low, high = (positive_number("an edge of the band", edge) for edge in band)
+    if low >= high:
+        raise InputError(f"the band must rise, but goes from {low:g} Hz to {high:g} Hz")
+    if by not in Ranking._fields[1:]:
+        raise InputError(f"rank by 'sensitivity' or 'clock_noise', not by {by!r}")
+    instrument, f = instrument or Instrument(), np.geomspace(low, high, _BAND_POINTS)
+    covariance = _sky_covariance(instrument.orbits, f, time)
+    rankings = []
+    for value in map(make_combination, combinations):
+        noise = noise_spectra(value, f, instrument, time)
+        power = _averaged_power(value, f, instrument.orbits, time, covariance)
+        with np.errstate(divide="ignore"):
+            means = [np.exp(np.log(psd / power).mean() / 2) for psd in (noise.total(), noise.clock)]
+        rankings.append(Ranking(value, *map(float, means)))
+    return sorted(rankings, key=lambda ranking: getattr(ranking, by))
+
+
+def _averaged_power(
+    combination: Combination, f: Array, orbits: Orbits, time: float, covariance: Array
+) -> Array:
+    p = namespace(f).stack(transfer(terms_of(combination), f, orbits(time).tolist()), axis=1)
+    return (p[:, :, None] * covariance * p.conj()[:, None, :]).real.sum(axis=(1, 2))
+
+
+def _sky_covariance(orbits: Orbits, f: Array, time: float) -> Array:
+    """The mean of y y* over the sky, summed over polarisations, with shape (f, link, link)."""
+    xp = namespace(f)
+    # The pattern on the sky gets a new lobe for each radian of phase along an arm.
+    rings = 8 + int(np.pi * float(f.max()) * orbits(time).max() * 1.25)
+    longitudes = np.linspace(0, 2 * np.pi, 2 * rings, endpoint=False)
+    covariance = xp.zeros((f.size, 6, 6), dtype=complex)
+    for sine, weight in zip(*np.polynomial.legendre.leggauss(rings), strict=True):
+        projection = project(orbits, wave_axes(longitudes, np.arcsin(sine)), time)
+        for y in link_transfer(projection, f[:, None, None]):
+            covariance += y @ y.conj().swapaxes(1, 2) * float(weight / (2 * longitudes.size))
+    return covariance

@@ -1,0 +1,136 @@
+"""Gravitational waves, as they pass the barycentre."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gputdi.arrays import Array, moved, namespace, to_host
+from gputdi.engine.validation import finite_number, positive_number, real_array
+from gputdi.errors import InputError
+from gputdi.model.orbits import Orbits
+from gputdi.model.sky import Sky
+
+PAPER_DURATION = 2 * 86400.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Monochromatic:
+    """A steady sinusoid. The defaults are the paper's source.
+
+    With Phi = 2 pi frequency (t - epoch) + phase, and c the cosine of the inclination,
+
+        h+ = amplitude (1 + c^2) / 2 cos Phi,    hx = amplitude c sin Phi,
+
+    which are then turned by the polarisation angle psi as in LISA GW Response: h+ becomes
+    h+ cos 2psi - hx sin 2psi. Angles are in radians, the frequency in Hz and the epoch in seconds.
+    Without an epoch the phase is taken at the start of the record, and without a `sky` the source
+    lies at the pole that the constellation has then.
+    """
+
+    amplitude: float = 1e-18 * math.sqrt(2 / PAPER_DURATION)
+    frequency: float = 1e-3
+    phase: float = 0.0
+    inclination: float = 0.0
+    polarization: float = 0.0
+    sky: Sky | None = None
+    epoch: float | None = None
+
+    def __post_init__(self) -> None:
+        positive_number("the amplitude", self.amplitude)
+        positive_number("the frequency", self.frequency)
+        for name in ("phase", "inclination", "polarization"):
+            finite_number(f"the {name}", getattr(self, name))
+        _check_sky(self.sky)
+
+    def strain(self, times: Array) -> tuple[Array, Array]:
+        """h+ and hx at these barycentric times, in seconds."""
+        xp = namespace(times)
+        angle = 2 * np.pi * self.frequency * (times - (self.epoch or 0.0)) + self.phase
+        cosine, sine = xp.cos(angle), xp.sin(angle)
+        plus, cross = (
+            self.amplitude * (share.real * cosine - share.imag * sine)
+            for share in polarization_shares(self)
+        )
+        return plus, cross
+
+
+def polarization_shares(source: Monochromatic) -> tuple[complex, complex]:
+    """The factors of amplitude * exp(i Phi) whose real parts are h+ and hx."""
+    c = math.cos(source.inclination)
+    plus, cross = (1 + c**2) / 2 + 0j, -1j * c
+    cosine, sine = math.cos(2 * source.polarization), math.sin(2 * source.polarization)
+    return plus * cosine - cross * sine, plus * sine + cross * cosine
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """Any wave: `strain` takes barycentric times in seconds, and returns h+ and hx at them.
+
+    It is called with CuPy arrays when the work is on a GPU. Without a `sky` the source lies at the
+    pole that the constellation has at the start of the record.
+    """
+
+    strain: Callable[[Array], tuple[Array, Array]]
+    sky: Sky | None = None
+
+    def __post_init__(self) -> None:
+        _check_sky(self.sky)
+
+    @staticmethod
+    def from_samples(times: Any, plus: Any, cross: Any, sky: Sky | None = None) -> "Waveform":
+        """A quintic spline through samples of h+ and hx.
+
+        The wave reaches the spacecraft up to 510 s before or after it passes the barycentre, so the
+        times must reach that far, and a little more, beyond both ends of the record.
+        """
+        from scipy.interpolate import make_interp_spline
+
+        given = {"times": times, "plus": plus, "cross": cross}
+        columns = [to_host(real_array(name, values)) for name, values in given.items()]
+        try:
+            spline = make_interp_spline(columns[0], np.stack(columns[1:]), 5, axis=1)
+        except (ValueError, IndexError) as error:
+            raise InputError(
+                "a waveform needs at least six rising times, with a finite h+ and hx at each "
+                f"({error})"
+            ) from None
+        first, last = columns[0][[0, -1]]
+
+        def strain(asked: Array) -> tuple[Array, Array]:
+            host = to_host(asked)
+            if host.min() < first or host.max() > last:
+                raise InputError(
+                    f"the waveform runs from {first:.10g} s to {last:.10g} s, and is needed from "
+                    f"{host.min():.10g} s to {host.max():.10g} s. Extend it, with zeros if need be"
+                )
+            plus, cross = moved(spline(host), namespace(asked))
+            return plus, cross
+
+        return Waveform(strain, sky)
+
+
+Source = TypeVar("Source", Monochromatic, Waveform)
+
+
+def placed(source: Source, orbits: Orbits, start: float) -> Source:
+    """The source with its sky position and epoch filled in, for a record from `start`."""
+    if not isinstance(source, Monochromatic | Waveform):
+        raise InputError(f"a source is gputdi.model.Monochromatic or Waveform, not {source!r}")
+    changes: dict[str, Any] = {"sky": source.sky or orbits.pole(start)}
+    if isinstance(source, Monochromatic) and source.epoch is None:
+        changes["epoch"] = start
+    return dataclasses.replace(source, **changes)
+
+
+def source_from(description: dict[str, Any]) -> Monochromatic:
+    """The inverse of `dataclasses.asdict`, for a source that was stored."""
+    return Monochromatic(**description | {"sky": Sky(**description["sky"])})
+
+
+def _check_sky(sky: object) -> None:
+    if sky is not None and not isinstance(sky, Sky):
+        raise InputError(f"sky must be gputdi.model.Sky(longitude, latitude), not {sky!r}")

@@ -1,0 +1,30 @@
+"""Polynomials in delays, evaluated at frequencies: D_ij becomes exp(-2 pi i f d_ij)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gputdi.algebra.paths import LINKS
+from gputdi.algebra.polynomial import Term
+from gputdi.arrays import Array, namespace
+from gputdi.engine.validation import real_array
+from gputdi.errors import InputError
+
+
+def checked_frequencies(f: Any) -> Array:
+    f = real_array("the frequencies", f)
+    if not bool(((f > 0) & (f < np.inf)).all()):
+        raise InputError("frequencies must be finite and above 0 Hz; leave out the bin at 0")
+    return f
+
+
+def transfer(terms: Iterable[Term], f: Array, light_times: Array) -> list[Array]:
+    """The factor of each link's variable. `light_times` has a row for each link, in seconds."""
+    xp = namespace(f, light_times)
+    factors = [0j * f * light_times[0]] * 6
+    for link, word, weight in terms:
+        shift = sum(step.sign * light_times[LINKS.index(step.link)] for step in word)
+        row = LINKS.index(link)
+        factors[row] = factors[row] + weight * xp.exp(-2j * np.pi * f * shift)
+    return factors

@@ -1,0 +1,1 @@
+"""Makes the data streams that the instrument would record."""
