@@ -13,6 +13,7 @@ from gputdi.engine.levels import BeatNotes, given_beat_notes, measured_beat_note
 from gputdi.engine.ranging import fit_ranges, without_unranged
 from gputdi.engine.validation import (
     DELAY_DIGITS,
+    TOTAL_DIGITS,
     by_link,
     finite_number,
     positive_number,
@@ -205,7 +206,7 @@ def _checked_streams(given: dict[str, Any], total: bool) -> tuple[dict[str, dict
         raise InputError(f"missing {' and '.join(missing)}: give sci, tmi and ref, or eta alone")
     if "ref_sideband" in given and "sci_sideband" not in given:
         raise InputError("ref_sideband is of use only with sci_sideband; give both, or neither")
-    digits = "total frequencies of megahertz to the nanohertz" if total else None
+    digits = TOTAL_DIGITS if total else None
     arrays = {
         (name, link): real_array(f"{name}[{link}]", values, digits)
         for name, links in given.items()

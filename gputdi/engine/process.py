@@ -41,8 +41,10 @@ def process(
         )
     plan = make_plan(data, combinations, clock, order)
     name = backend_name(backend, first_stream(data))
+    with running_on(name, first_stream(data)):
+        rows = moved(execute(plan, data, name), namespace(first_stream(data)))
     return TDI(
-        _series=dict(zip(plan.combinations, execute(plan, data, name), strict=True)),
+        _series=dict(zip(plan.combinations, rows, strict=True)),
         combinations=plan.combinations,
         fs=data.fs,
         t0=data.t0,
@@ -54,7 +56,7 @@ def process(
 
 
 def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
-    """A row for each combination, as the kind of array that the streams are."""
+    """A row for each combination, on the back end's device."""
     arms, beat_notes = survey_of(data)
     totals = beat_notes if data.total else None
     clock = Clock.OFF if not plan.clock else Clock.MEASURED if data.total else Clock.LINEAR
@@ -77,7 +79,7 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
             backend.combine(Job(tuple(streams), *tables, levels, *settings), start, stop, out)
             if totals:
                 _restore_offsets(plan, levels, out[:, start:stop])
-        return moved(out, namespace(first_stream(data)))
+        return out
 
 
 def curves_on(curves: Curves, xp: Any) -> Curves:

@@ -13,6 +13,7 @@ from gputdi.backends.stencil import MAX_ORDER
 from gputdi.errors import InputError
 
 DELAY_DIGITS = "delays to the nanosecond"
+TOTAL_DIGITS = "total frequencies of megahertz to the nanohertz"
 
 
 def finite_number(name: str, value: Any) -> float:

@@ -1,0 +1,82 @@
+"""One chunk's work, and the two ways of spreading chunks: threads here, or a Dask cluster."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gputdi.campaign.downsampling import downsampled, half_length
+from gputdi.engine.lane import Lane
+from gputdi.engine.plan import Plan
+from gputdi.io.reader import Recording
+
+# While one thread reads, the other computes, and the caller writes.
+_THREADS = 2
+_local = threading.local()
+
+
+@dataclass(frozen=True)
+class Task:
+    """Output sample m is the input's sample first + m * factor."""
+
+    recording: Recording
+    plan: Plan
+    backend: str
+    first: int
+    factor: int
+
+
+def run_chunk(task: Task, begin: int, end: int) -> np.ndarray:
+    """The output samples from `begin` to `end` in Hz, a row for each combination."""
+    lanes = vars(_local).setdefault("lanes", {})
+    if task.backend not in lanes:
+        lanes[task.backend] = Lane(task.backend)
+    lane, half = lanes[task.backend], half_length(task.factor)
+    low = task.first + begin * task.factor - half
+    high = task.first + (end - 1) * task.factor + half + 1
+    start = max(low - task.plan.reach[0], 0)
+    stop = min(high + task.plan.reach[1], task.recording.record.size)
+    data = task.recording.load(start, stop, partial(lane.buffer, "streams"))
+    rows = downsampled(lane.execute(task.plan, data)[:, low - start : high - start], task.factor)
+    return rows * data.laser_frequency if data.units == "fractional" else rows
+
+
+def on_threads(task: Task, chunks: Iterable[tuple[int, int]]) -> Generator[np.ndarray, None, None]:
+    with ThreadPoolExecutor(_THREADS, thread_name_prefix="gputdi-chunk") as pool:
+        yield from _in_order(partial(pool.submit, run_chunk, task), chunks, _THREADS + 1)
+
+
+def on_cluster(
+    task: Task, chunks: Iterable[tuple[int, int]], client: Any
+) -> Generator[np.ndarray, None, None]:
+    """Workers read the input themselves, and only results travel."""
+    # Made by a task, not scattered, so that the scheduler can make it again if a worker is lost.
+    shared = client.submit(_unchanged, task, pure=False)
+    ahead = 2 * max(sum(client.nthreads().values()), 1)
+    yield from _in_order(partial(client.submit, run_chunk, shared, pure=False), chunks, ahead)
+
+
+def _unchanged(task: Task) -> Task:
+    return task
+
+
+def _in_order(
+    submit: Callable[[int, int], Any], chunks: Iterable[tuple[int, int]], ahead: int
+) -> Iterator[np.ndarray]:
+    """Results in order, with only so many under way, which bounds the memory."""
+    pending: deque[Any] = deque()
+    try:
+        for chunk in chunks:
+            pending.append(submit(*chunk))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,48 @@
+"""The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from gputdi.cli.arguments import build_parser
+from gputdi.errors import BackendError, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 when done, 2 for bad input or usage, and otherwise 1."""
+    arguments = build_parser().parse_args(argv)
+    shown = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        # Each chunk of a file may raise the same doubt, with numbers of its own.
+        if (gist := "".join(filter(str.isalpha, str(message)))) not in shown:
+            shown.add(gist)
+            print(f"gputdi: warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_once
+            status = import_module(f"gputdi.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants. Keep Python from flushing again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt as error:
+        return _fail("interrupted", error, 1)
+    except MemoryError as error:
+        return _fail(str(error) or "out of memory", error, 1)
+    except (InputError, BackendError) as error:
+        return _fail(str(error), error, 2)
+    except OSError as error:
+        return _fail(str(error), error, 1)
+    return int(status or 0)
+
+
+def _fail(message: str, error: BaseException, status: int) -> int:
+    advice = "".join(f". {note}" for note in getattr(error, "__notes__", ()))
+    print(f"gputdi: error: {message}{advice}", file=sys.stderr)
+    return status

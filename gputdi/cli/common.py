@@ -1,0 +1,71 @@
+"""What several commands need: a progress bar, safe output, and a source from flags."""
+
+import dataclasses
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from gputdi.errors import InputError
+from gputdi.io.draft import check_output, partial_path, publish
+from gputdi.model.sky import Sky
+from gputdi.model.sources import Monochromatic
+
+SOURCE_FLAGS = ("amplitude", "frequency", "phase", "inclination", "polarization")
+_FIGURE_FORMATS = (".png", ".pdf", ".svg")
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """A function of (done, total) that draws on a terminal, and nowhere else."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(unit=" samples", unit_scale=True, leave=False) as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update
+
+
+def check_figure(path: str, overwrite: bool, inputs: Any = ()) -> None:
+    if Path(path).suffix.lower() not in _FIGURE_FORMATS:
+        raise InputError(f"the figure {path} must end in one of {', '.join(_FIGURE_FORMATS)}")
+    check_output(path, overwrite, inputs)
+
+
+def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
+    with _whole_or_not_at_all(path, overwrite) as partial:
+        figure.savefig(partial, format=Path(path).suffix[1:].lower(), bbox_inches="tight")
+
+
+def save_json(value: Any, path: str | Path, overwrite: bool) -> None:
+    with _whole_or_not_at_all(path, overwrite) as partial:
+        partial.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
+
+
+@contextmanager
+def _whole_or_not_at_all(path: str | Path, overwrite: bool) -> Iterator[Path]:
+    partial = partial_path(path)
+    try:
+        yield partial
+    except BaseException:
+        partial.unlink(missing_ok=True)
+        raise
+    publish(partial, Path(path), overwrite)
+
+
+def sky_from(arguments: Namespace) -> Sky | None:
+    return Sky(arguments.sky[0], arguments.sky[1], arguments.frame) if arguments.sky else None
+
+
+def source_with_flags(source: Monochromatic, arguments: Namespace) -> Monochromatic:
+    flags = {name: getattr(arguments, name) for name in SOURCE_FLAGS} | {"sky": sky_from(arguments)}
+    return dataclasses.replace(source, **{k: v for k, v in flags.items() if v is not None})

@@ -1,0 +1,75 @@
+"""gputdi demo: the paper's simulation and parameter estimation, through the public interface."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+
+import gputdi
+from gputdi import plots
+from gputdi.cli.common import save_figure, save_json
+from gputdi.cli.estimate import print_estimate, summary_of
+from gputdi.engine.devices import fastest_backend
+from gputdi.engine.validation import whole_number
+from gputdi.errors import InputError
+from gputdi.inference import estimate, forecast
+from gputdi.io.draft import check_output
+from gputdi.model import Monochromatic
+
+_COMBINATION = "U16_3"
+_CORNER_SNR = 20
+_FILES = ("spectra.png", "sensitivity.png", "uncertainties.png", "corner.png", "summary.json")
+
+
+def run(arguments: Namespace) -> None:
+    folder, seed = Path(arguments.output), whole_number("the seed", arguments.seed, 0)
+    backend = fastest_backend(arguments.backend)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; give a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in _FILES:
+        check_output(folder / name, arguments.overwrite)
+
+    print(f"Simulating two days and forming {_COMBINATION} on the {backend} back end", flush=True)
+    source = Monochromatic(phase=1.0)
+    data = gputdi.simulate(source=source, seed=seed, backend=backend)
+    results = [
+        gputdi.process(data, _COMBINATION, clock, backend=backend) for clock in (False, True)
+    ]
+    before, after = (forecast(_COMBINATION, source, clock_subtracted=c) for c in (False, True))
+
+    loud = dataclasses.replace(source, amplitude=source.amplitude * _CORNER_SNR / after.snr)
+    data = gputdi.simulate(source=loud, seed=seed, backend=backend)
+    tdi = gputdi.process(data, _COMBINATION, backend=backend)
+    posterior = estimate(tdi, _COMBINATION, loud, seed=seed)
+
+    figures = (
+        plots.spectra_plot(results, signal_frequency=source.frequency),
+        plots.sensitivity_plot(results, _COMBINATION, signal_frequency=source.frequency),
+        plots.uncertainties_plot(_COMBINATION, source),
+        plots.corner_plot(posterior, loud),
+    )
+    for name, figure in zip(_FILES, figures, strict=False):
+        save_figure(figure, folder / name, arguments.overwrite)
+    summary = {
+        "gputdi_version": gputdi.__version__,
+        "combination": _COMBINATION,
+        "seed": seed,
+        "backend": backend,
+        "snr_before": before.snr,
+        "snr_after": after.snr,
+        "fisher_sigma": forecast(_COMBINATION, loud).sigma,
+        "injected": dataclasses.asdict(loud),
+        "posterior": summary_of(posterior),
+    }
+    save_json(summary, folder / _FILES[-1], arguments.overwrite)
+
+    print(f"\nThe paper's source, H = {source.amplitude:.2g} at {source.frequency * 1e3:g} mHz")
+    print(f"  {'':<20}{'SNR':>6}{'sigma ln H':>12}{'sigma f [Hz]':>14}{'sigma phase':>13}")
+    for stage, each in (("before subtraction", before), ("after subtraction", after)):
+        ln_amplitude, frequency, phase = each.sigma.values()
+        print(f"  {stage:<20}{each.snr:>6.2f}{ln_amplitude:>12.3g}{frequency:>14.3g}{phase:>13.3g}")
+    print(
+        f"\nThe same source scaled to SNR {_CORNER_SNR}, estimated from the data after subtraction"
+    )
+    print_estimate(posterior, loud)
+    print(f"\nWrote {', '.join(_FILES)} to {folder}")

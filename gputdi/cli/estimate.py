@@ -1,0 +1,81 @@
+"""gputdi estimate"""
+
+import dataclasses
+import math
+from argparse import Namespace
+from typing import Any
+
+from gputdi.cli.common import check_figure, save_figure, save_json, source_with_flags
+from gputdi.engine.result import TDI
+from gputdi.errors import InputError
+from gputdi.inference import Estimate, estimate
+from gputdi.io.draft import check_output
+from gputdi.io.orbits import read_orbits
+from gputdi.io.tdi import read_tdi
+from gputdi.model import Instrument, Monochromatic, Noise
+from gputdi.model.sources import source_from
+
+
+def run(arguments: Namespace) -> None:
+    inputs = arguments.input, arguments.orbits
+    if arguments.output:
+        check_output(arguments.output, arguments.overwrite, inputs)
+    if arguments.corner:
+        check_figure(arguments.corner, arguments.overwrite, inputs)
+    tdi = read_tdi(arguments.input)
+    name = arguments.combination or next(iter(tdi))
+    truth = next(map(source_from, tdi.metadata.get("sources", ())), None)
+    if truth is None and arguments.frequency is None:
+        raise InputError(f"{arguments.input} records no source; say where to look with --frequency")
+    noise = arguments.noise or ("model" if "noise" in tdi.metadata else "measured")
+    result = estimate(
+        tdi,
+        name,
+        source_with_flags(truth or Monochromatic(), arguments),
+        _instrument(tdi, arguments),
+        residual_clock=arguments.residual_clock,
+        psd="measured" if noise == "measured" else None,
+        chains=arguments.chains,
+        steps=arguments.steps,
+        seed=arguments.seed,
+    )
+    print(f"{name}, with {noise} noise")
+    print_estimate(result, truth)
+    if arguments.output:
+        save_json({"combination": name} | summary_of(result), arguments.output, arguments.overwrite)
+    if arguments.corner:
+        from gputdi.plots import corner_plot
+
+        save_figure(corner_plot(result, truth), arguments.corner, arguments.overwrite)
+
+
+def _instrument(tdi: TDI, arguments: Namespace) -> Instrument:
+    if not arguments.orbits and "orbits" not in tdi.metadata:
+        raise InputError(
+            f"{arguments.input} does not say where the spacecraft were, which the response needs. "
+            "Pass a LISA Orbits file with --orbits"
+        )
+    instrument = Instrument.of(tdi, arguments.orbits and read_orbits(arguments.orbits, "tcb"))
+    if instrument.noise.optical_path == instrument.noise.test_mass == 0:
+        print("The data were simulated with no noise floor, so the errors are for the paper's")
+        return dataclasses.replace(instrument, noise=Noise(clock=instrument.noise.clock))
+    return instrument
+
+
+def summary_of(result: Estimate) -> dict[str, Any]:
+    names = ("snr", "best_fit", "mean", "sigma", "acceptance", "r_hat", "effective_samples")
+    extras = {"interval_90": result.interval(0.9), "fisher_sigma": result.fisher.sigma}
+    return {name: getattr(result, name) for name in names} | extras
+
+
+def print_estimate(result: Estimate, truth: Monochromatic | None) -> None:
+    injected = (math.log(truth.amplitude), truth.frequency, truth.phase) if truth else ()
+    header = f"{'mean':>15}{'sigma':>11}{'Fisher':>11}{'R-hat':>8}{'ESS':>8}"
+    print(f"  {'':<13}{header}" + f"{'injected':>15}" * bool(truth))
+    for row, name in enumerate(result.mean):
+        print(
+            f"  {name:<13}{result.mean[name]:>15.8g}{result.sigma[name]:>11.3g}"
+            f"{result.fisher.sigma[name]:>11.3g}{result.r_hat[name]:>8.3f}"
+            f"{result.effective_samples[name]:>8.0f}" + (f"{injected[row]:>15.8g}" if truth else "")
+        )
+    print(f"  SNR {result.snr:.1f} at the best fit, acceptance {result.acceptance:.2f}")

@@ -1,0 +1,117 @@
+"""Opening HDF5 files so that any fault becomes one message that names the file."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+
+from gputdi.errors import InputError
+from gputdi.version import __version__
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
+FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 1, TDI_FORMAT: 1}
+# A file that is still being written keeps all its data under this group.
+UNFINISHED = "unfinished"
+
+
+class FileError(InputError):
+    """An InputError that already names its file."""
+
+
+@contextmanager
+def opened(path: FilePath) -> Iterator[h5py.File]:
+    """The file for reading. What goes wrong while it is open is reported with its name."""
+    try:
+        _check_readable(path)
+        with h5py.File(path, "r") as file:
+            if UNFINISHED in file:
+                raise InputError("it is from a run that did not finish; finish that with --resume")
+            yield file
+    except FileError:
+        raise
+    except InputError as error:
+        raise FileError(f"{os.fspath(path)}: {error}") from None
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        cause = "truncated" if "truncated" in str(error) else "damaged, or laid out unexpectedly"
+        if isinstance(error, BlockingIOError):
+            raise FileError(f"{os.fspath(path)}: another program is writing it; wait") from None
+        raise FileError(
+            f"{os.fspath(path)}: the file is {cause} ({error}). Copy or export it again"
+        ) from error
+
+
+def _check_readable(path: FilePath) -> None:
+    place = Path(path)
+    if not place.is_file():
+        raise InputError(
+            "it is a folder, not a file" if place.is_dir() else "there is no such file"
+        )
+    if not os.access(place, os.R_OK):
+        raise InputError("there is no permission to read it")
+    if not place.stat().st_size:
+        raise InputError("the file is empty. Copy or export it again")
+    if not h5py.is_hdf5(place):
+        raise InputError("it is not an HDF5 file, which all inputs of gputdi are")
+
+
+def member(group: h5py.Group, name: str) -> Any:
+    if name not in group:
+        place = f"{group.name}/{name}".lstrip("/")
+        raise InputError(f"the file is incomplete: it has no {place}. Export it again with that")
+    return group[name]
+
+
+def setting(settings: Mapping[str, Any], name: str) -> Any:
+    if name not in settings:
+        raise InputError(f"the file is incomplete: it has no setting {name!r}. Export it again")
+    return plain(settings[name])
+
+
+def plain(value: Any) -> Any:
+    """An attribute as a Python value."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def json_object(attributes: Mapping[str, Any], name: str) -> dict[str, Any]:
+    try:
+        value = json.loads(setting(attributes, name))
+    except (json.JSONDecodeError, TypeError, RecursionError):
+        value = None
+    if not isinstance(value, dict):
+        raise InputError(f"its attribute {name} is not a JSON object. Export the file again")
+    return value
+
+
+def stamp(file: h5py.File, kind: str) -> None:
+    file.attrs.update(format=kind, format_version=FORMAT_VERSIONS[kind], gputdi_version=__version__)
+
+
+def own_format(file: h5py.File) -> str | None:
+    """Which of gputdi's formats the file has, if any."""
+    kind = plain(file.attrs.get("format"))
+    if not isinstance(kind, str) or kind not in FORMAT_VERSIONS:
+        return None
+    if (version := setting(file.attrs, "format_version")) not in range(
+        1, FORMAT_VERSIONS[kind] + 1
+    ):
+        raise InputError(
+            f"it has format version {version}, and this gputdi reads up to version "
+            f"{FORMAT_VERSIONS[kind]}. Upgrade gputdi"
+        )
+    return kind

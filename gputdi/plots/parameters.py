@@ -1,0 +1,82 @@
+"""Fisher errors against frequency, and the posterior."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gputdi.arrays import to_host
+from gputdi.inference.estimate import Estimate
+from gputdi.inference.fisher import forecast
+from gputdi.inference.sampler import unwrapped
+from gputdi.model.instrument import Instrument
+from gputdi.model.sources import PAPER_DURATION, Monochromatic
+from gputdi.plots.style import ACCENT, FREQUENCY_LABEL, STAGE, THEORY, literal, panels
+
+_ERROR_LABELS = (r"$\sigma_{\ln H}$", r"$\sigma_f$ [Hz]", r"$\sigma_{\phi_0}$ [rad]", "SNR")
+
+
+def uncertainties_plot(
+    combination: Any,
+    source: Monochromatic,
+    duration: float = PAPER_DURATION,
+    instrument: Instrument | None = None,
+    *,
+    band: tuple[float, float] = (1e-4, 0.1),
+    t0: float = 0.0,
+) -> Figure:
+    """The errors and SNR that `forecast` gives as the source moves through a band in Hz."""
+    frequencies = np.geomspace(*band, 120)
+    sources = [dataclasses.replace(source, frequency=f) for f in frequencies]
+    figure, axes = panels(2, 2, (6.8, 5.2), sharex=True)
+    for subtracted in (False, True):
+        forecasts = [
+            forecast(combination, each, duration, instrument, t0=t0, clock_subtracted=subtracted)
+            for each in sources
+        ]
+        columns = np.array([[*each.sigma.values(), each.snr] for each in forecasts]).T
+        for panel, values, label in zip(axes, columns, _ERROR_LABELS, strict=True):
+            line = "-" if subtracted else "--"
+            stage = STAGE[subtracted].capitalize()
+            panel.loglog(frequencies, values, line, color=THEORY[subtracted], label=stage)
+            panel.set(ylabel=label, xlim=band)
+    for panel in axes[2:]:
+        panel.set_xlabel(FREQUENCY_LABEL)
+    axes[3].legend(fontsize="small", frameon=False)
+    title = f"{literal(combination)}, $H$ = {source.amplitude:.2g}, {duration / 86400:.3g} days"
+    figure.suptitle(title, fontsize="medium")
+    return figure
+
+
+def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figure:
+    """The posterior, with contours that hold 39% and 86% (1 and 2 sigma), and the truth if known."""
+    from corner import corner
+
+    samples = unwrapped(to_host(estimate.samples)).reshape(-1, 3)
+    centre = truth.frequency if truth else float(f"{estimate.mean['frequency']:.4g}")
+    samples[:, 1] = (samples[:, 1] - centre) * 1e6
+    truths = None
+    if truth:
+        turns = round((estimate.mean["phase"] - truth.phase) / (2 * math.pi))
+        truths = [math.log(truth.amplitude), 0.0, truth.phase + 2 * math.pi * turns]
+    figure = Figure(figsize=(6.8, 6.8), dpi=150)
+    corner(
+        samples,
+        fig=figure,
+        labels=[r"$\ln H$", rf"$f - {centre * 1e3:.6g}$ mHz [$\mu$Hz]", r"$\phi_0$ [rad]"],
+        titles=[r"$\ln H$", r"$\Delta f$", r"$\phi_0$"],
+        truths=truths,
+        truth_color=ACCENT,
+        color=THEORY[True],
+        bins=32,
+        smooth=0.8,
+        levels=1 - np.exp(-0.5 * np.array([1, 2]) ** 2),
+        plot_datapoints=False,
+        show_titles=True,
+        title_kwargs={"fontsize": "medium"},
+        max_n_ticks=4,
+    )
+    figure.text(0.72, 0.85, f"SNR {estimate.snr:.1f} at the best fit", ha="center")
+    return figure
