@@ -21,19 +21,30 @@ __device__ __forceinline__ long long thread_sample() {
 
 __device__ __forceinline__ double finite_or_nan(double value) { return fma(value, 0.0, value); }
 
+__device__ __forceinline__ double blend(const double* __restrict__ taps, int k, double lever) {
+    const double early = taps[k], late = taps[ORDER - k];
+    return fma(lever, ORDER % 2 ? late - early : late + early, late);
+}
+
 // Unrolled, so that each weight lives only in a register and both streams share it.
 template <bool PAIRED>
 __device__ __forceinline__ Pair polynomial(const Source& source, long long tap, double mu) {
     const double* __restrict__ first = source.first + tap;
-    const double* __restrict__ second = source.second + tap;
-    Pair total = {SCALE * first[0], PAIRED ? SCALE * second[0] : 0.0};
-    double product = SCALE * fma(mu, SLOPES[0], -INTERCEPTS[0]);
+    const double* __restrict__ second = PAIRED ? source.second + tap : first;
+    const double u = mu - CENTRE, square = u * u;
+    Pair total = {0.0, 0.0};
+    double product = SCALE;
 #pragma unroll
-    for (int k = 1; k <= ORDER; ++k) {
-        const double factor = fma(mu, SLOPES[k], -INTERCEPTS[k]);
-        total.first = fma(total.first, factor, product * first[k]);
-        if (PAIRED) total.second = fma(total.second, factor, product * second[k]);
+    for (int k = 0; k < (ORDER + 1) / 2; ++k) {
+        const double lever = fma(u, SPREADS[k], -0.5);
+        const double factor = fma(square, SLOPES[k], -INTERCEPTS[k]);
+        total.first = fma(total.first, factor, product * blend(first, k, lever));
+        if (PAIRED) total.second = fma(total.second, factor, product * blend(second, k, lever));
         product *= factor;
+    }
+    if (ORDER % 2 == 0) {
+        total.first = fma(u, total.first, MIDDLE * product * first[LEAD]);
+        if (PAIRED) total.second = fma(u, total.second, MIDDLE * product * second[LEAD]);
     }
     return total;
 }
@@ -47,18 +58,23 @@ __device__ __forceinline__ Pair interpolate(const Source& source, long long inde
     const double mu = -shift - whole;
     const long long base = index + static_cast<long long>(whole) - source.start;
     const long long size = source.stop - source.start;
-    const bool fading = ORDER % 2 == 0 && mu > FADE_START;
+    const int fading = ORDER % 2 == 0 && mu > FADE_START;
 
     if (mu == 0.0 && base >= 0 && base < size) {
         value = {source.first[base], PAIRED ? source.second[base] : 0.0};
     } else if (base >= LEAD && base - LEAD + ORDER + fading < size) {
-        value = polynomial<PAIRED>(source, base - LEAD, mu);
-        if (fading) {
-            const Pair next = polynomial<PAIRED>(source, base - LEAD + 1, mu - 1.0);
-            const double progress = (mu - FADE_START) * (0.5 / FADE);
-            const double share = progress * progress * (3.0 - 2.0 * progress);
-            value.first += share * (next.first - value.first);
-            value.second += share * (next.second - value.second);
+        // A loop, since two copies of the polynomial would hold all their taps in registers.
+#pragma unroll 1
+        for (int next = 0; next <= fading; ++next) {
+            const Pair here = polynomial<PAIRED>(source, base - LEAD + next, mu - next);
+            if (next == 0) {
+                value = here;
+            } else {
+                const double progress = (mu - FADE_START) * (0.5 / FADE);
+                const double share = progress * progress * (3.0 - 2.0 * progress);
+                value.first += share * (here.first - value.first);
+                value.second += share * (here.second - value.second);
+            }
         }
     }
     return {finite_or_nan(value.first), finite_or_nan(value.second)};

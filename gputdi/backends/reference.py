@@ -206,14 +206,18 @@ def _read(
 def _polynomial(
     streams: Sequence[np.ndarray], base: np.ndarray, mu: np.ndarray, taps: Stencil
 ) -> np.ndarray:
-    first = base - taps.lead
-    fits = (first >= 0) & (first + taps.slopes.size <= streams[0].size)
-    product = np.where(fits, taps.scale, np.nan)
-    totals = np.zeros((len(streams), mu.size))
-    for k, (slope, intercept) in enumerate(zip(taps.slopes, taps.intercepts, strict=True)):
-        factor = mu * slope - intercept
-        for total, stream in zip(totals, streams, strict=True):
-            total *= factor
-            total += product * stream.take(first + k, mode="clip")
-        product *= factor
-    return totals
+    first, u = base - taps.lead, mu - taps.centre
+
+    def tap(k: int) -> np.ndarray:
+        return np.array([stream.take(first + k, mode="clip") for stream in streams])
+
+    product = np.where((first >= 0) & (first + taps.order < streams[0].size), taps.scale, np.nan)
+    total = np.zeros((len(streams), mu.size))
+    for k, (spread, slope, intercept) in enumerate(taps.pairs):
+        early, late = tap(k), tap(taps.order - k)
+        factor = u * u * slope - intercept
+        total = total * factor + product * (
+            (u * spread - 0.5) * (late + taps.mirror * early) + late
+        )
+        product = product * factor
+    return total if taps.order % 2 else u * total + taps.middle * product * tap(taps.lead)

@@ -1,13 +1,16 @@
 """The constants of Lagrange interpolation, which all back ends share.
 
-With mu the position past the base sample, one pass over the taps gives the interpolated value:
+Taps are taken in pairs, at the distances -h and +h from the stencil's centre. With u the position
+past that centre, and `mirror` -1 for an odd order and +1 for an even one, each pair does
 
-    factor = mu * slope[k] - intercept[k]
-    total = total * factor + product * x[base - lead + k]       (total starts at 0)
+    blend = (u * spread - 1/2) * (x[+h] + mirror * x[-h]) + x[+h]
+    factor = u^2 * slope - intercept
+    total = total * factor + product * blend                    (total starts at 0)
     product = product * factor                                  (product starts at `scale`)
 
-The factors are the usual (mu - node), each scaled so that the constant denominators of the weights
-come out by themselves. That takes four operations a tap, and two more for a second stream.
+The value is then `total`, or u * total + middle * product * x[0] for an even order. The factors are
+(u - h)(u + h), scaled so that the weights' constant denominators come out by themselves. So there
+is no division, and a tap costs 3.5 operations, and 2 more for a second stream.
 """
 
 import math
@@ -17,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Past this the running product leaves the range of a double.
+# Far above any use, and well within what the running product can hold.
 MAX_ORDER = 95
 # An even order's stencil would jump at the half sample. It fades within this distance of it.
 FADE = 1 / 64
@@ -26,29 +29,41 @@ LARGEST_SHIFT = 2.0**52
 
 
 class Stencil(NamedTuple):
-    slopes: np.ndarray
-    intercepts: np.ndarray
+    """The first tap is `lead` before the base sample, which is floor(position + rounding). With mu
+    the position past the base, u is mu - centre, and the next stencil fades in above `fade_start`.
+    """
+
+    pairs: np.ndarray  # spread, slope and intercept in a row, from the outermost pair inwards
+    order: int
+    lead: int
+    centre: float
+    mirror: float
     scale: float
-    lead: int  # taps before the base sample
-    rounding: float  # the base sample is floor(position + rounding)
-    fade_start: float  # the mu above which the next stencil is faded in
+    middle: float
+    rounding: float
+    fade_start: float
 
 
 @cache
 def stencil(order: int) -> Stencil:
-    lead = order // 2
-    nodes = range(-lead, order + 1 - lead)
-    denominators = [math.prod(node - other for other in nodes if other != node) for node in nodes]
+    nodes = [Fraction(order, 2) - k for k in range(order + 1)]
+    distances = [h for h in nodes if h > 0]
+
+    def denominator(node: Fraction) -> Fraction:
+        return math.prod((node - other for other in nodes if other != node), start=Fraction(1))
+
+    raw = [denominator(h) / (2 * h) for h in distances]
     # This keeps the running product centred on 1.
-    logs = [
-        math.log(abs(d) * max(abs(node), 1)) for d, node in zip(denominators, nodes, strict=True)
-    ]
+    logs = [math.log(abs(slope) * h * h) for slope, h in zip(raw, distances, strict=True)]
     unit = Fraction(math.exp(-sum(logs) / len(logs)))
-    slopes = np.array([float(unit * denominator) for denominator in denominators])
     # Exact arithmetic on the rounded slopes keeps their errors from piling up in the scale.
-    scale = float(unit / math.prod(map(Fraction, slopes.tolist())))
-    rounding, fade_start = (0.0, 1.0) if order % 2 else (0.5 - FADE, 0.5 - FADE)
-    return Stencil(slopes, slopes * np.array(nodes), scale, lead, rounding, fade_start)
+    slopes = [Fraction(float(unit * slope)) for slope in raw]
+    rows = [(1 / (2 * h), slope, slope * h * h) for slope, h in zip(slopes, distances, strict=True)]
+    pairs, scale = np.array(rows, dtype=float), float(unit / math.prod(slopes))
+    if order % 2:
+        return Stencil(pairs, order, order // 2, 0.5, -1.0, scale, 0.0, 0.0, 1.0)
+    middle = float(1 / (unit * denominator(Fraction(0))))
+    return Stencil(pairs, order, order // 2, 0.0, 1.0, scale, middle, 0.5 - FADE, 0.5 - FADE)
 
 
 def extent(order: int, smallest: float, largest: float) -> tuple[int, int]:

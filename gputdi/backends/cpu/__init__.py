@@ -8,7 +8,7 @@ from gputdi.backends.cpu.interpolation import Source, read_tile, taps_of
 from gputdi.backends.cpu.lanes import entry_point, offset, pointer
 from gputdi.backends.cpu.threads import in_parallel
 from gputdi.backends.cpu.walk import walk_tile
-from gputdi.backends.cpu.workspace import TILE, TILE_ROWS, Workspace
+from gputdi.backends.cpu.workspace import ROW_LENGTH, TILE, TILE_ROWS, Workspace
 from gputdi.backends.interface import Curves, Job, Levels, Tree
 from gputdi.backends.stencil import Stencil, stencil
 
@@ -33,7 +33,7 @@ def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
     def task(begin: int, end: int) -> None:
         # An odd number of cache lines keeps the rows from falling on the same cache sets.
         length = 0 if job.has_eta else (min(span + sum(job.reach), job.size) // 16 + 1) * 16 + 8
-        window, scratch = _aligned(WINDOW_ROWS * length), _aligned(TILE_ROWS * TILE)
+        window, scratch = _aligned(WINDOW_ROWS * length), _aligned(TILE_ROWS * ROW_LENGTH)
         rows = (window.ctypes.data + 8 * length * np.arange(WINDOW_ROWS)).astype(np.uintp)
         tables = job.delays, job.beat_notes, job.tree, job.levels, stencil(job.order)
         settings = int(job.clock), float(job.doppler), span, *job.reach

@@ -8,6 +8,7 @@ import numpy as np
 from gputdi.backends.cpu.interpolation import TINY
 from gputdi.backends.cpu.lanes import (
     WIDTH,
+    Outputs,
     Pointer,
     all_between,
     inlined,
@@ -40,14 +41,20 @@ def table_of(curves: Curves, record_size: int) -> Table:
 
 
 @inlined
-def _cubic(knots: Any, u: Any, inverse_step: float) -> Any:
-    """Value and rate at u of the cubic through four knots at -1, 0, 1 and 2."""
-    a, b, c, d = knots
+def _fit(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The coefficients of the cubic through four knots at -1, 0, 1 and 2."""
     quadratic = ((c - b) - (b - a)) * 0.5
     cubic = ((d - a) - 3.0 * (c - b)) * (1 / 6)
-    linear = (c - b) - quadratic - cubic
-    value = b + u * (linear + u * (quadratic + u * cubic))
-    return value, (linear + u * (2.0 * quadratic + u * (3.0 * cubic))) * inverse_step
+    return b, (c - b) - quadratic - cubic, quadratic, cubic
+
+
+@inlined
+def _evaluate(coefficients: Any, u: Any, inverse_step: float) -> Any:
+    """Horner's rule, whose partial sums also give the rate."""
+    constant, linear, quadratic, cubic = coefficients
+    inner = u * cubic + quadratic
+    outer = u * inner + linear
+    return u * outer + constant, (u * (u * cubic + inner) + outer) * inverse_step
 
 
 @inlined
@@ -71,48 +78,64 @@ def _one(table: Table, knots: Pointer, index: int, shift: float) -> tuple[float,
     cell, past = _locate(table, index, shift)
     k = min(max(cell, 1), table.knots - 3)
     u = (past - shift) * table.inverse_step + (cell - k)
-    return _cubic((knots[k - 1], knots[k], knots[k + 1], knots[k + 2]), u, table.inverse_step)
+    return _evaluate(
+        _fit(knots[k - 1], knots[k], knots[k + 1], knots[k + 2]), u, table.inverse_step
+    )
 
 
 @inlined
-def _lanes(table: Table, knots: Pointer, index: int, shifts: Pointer) -> Any:
-    """Whether WIDTH samples from `index` can go together, and then their values and rates."""
-    shift = load(shifts, 0)
-    if _is_inside(table, index, shifts[0]):
-        cell, past = _locate(table, index, shifts[0])
-        if table.step_bits == 0:
-            u = past - shift
-            if 1 <= cell <= table.knots - 2 - WIDTH and all_between(u, -TINY, 1.0):
-                a, b = load(knots, cell - 1), load(knots, cell)
-                return True, _cubic((a, b, load(knots, cell + 1), load(knots, cell + 2)), u, 1.0)
-        else:
-            u = ((past + lane_numbers()) - shift) * table.inverse_step
-            end = min((table.record_size - 1) * table.inverse_step - cell, 1.0)
-            if all_between(u, -TINY, end):
-                k = min(max(cell, 1), table.knots - 3)
-                near = knots[k - 1], knots[k], knots[k + 1], knots[k + 2]
-                return True, _cubic(near, u + float(cell - k), table.inverse_step)
-    return False, (shift, shift)
+def _run(
+    table: Table, knots: Pointer, index: int, start: int, count: int, shifts: Pointer, out: Outputs
+) -> int:
+    """Go on from `start` for as long as the knots follow one pattern. Returns where that ended."""
+    if not _is_inside(table, index + start, shifts[start]):
+        return start
+    (cell, past), k = _locate(table, index + start, shifts[start]), start
+    if table.step_bits == 0:
+        # A knot for each sample, so the cell moves along with the sample.
+        while k < count and 1 <= cell <= table.knots - 2 - WIDTH:
+            u = past - load(shifts, k)
+            if not all_between(u, -TINY, 1.0):
+                break
+            a, b, c = load(knots, cell - 1), load(knots, cell), load(knots, cell + 1)
+            _store_both(out, k, _evaluate(_fit(a, b, c, load(knots, cell + 2)), u, 1.0))
+            k, cell = k + WIDTH, cell + WIDTH
+        return k
+    near = min(max(cell, 1), table.knots - 3)
+    coefficients = _fit(knots[near - 1], knots[near], knots[near + 1], knots[near + 2])
+    end = min((table.record_size - 1) * table.inverse_step - cell, 1.0)
+    samples = past + lane_numbers()
+    while k < count:
+        u = (samples - load(shifts, k)) * table.inverse_step
+        if not all_between(u, -TINY, end):
+            break
+        _store_both(out, k, _evaluate(coefficients, u + float(cell - near), table.inverse_step))
+        k, samples = k + WIDTH, samples + float(WIDTH)
+    return k
+
+
+@inlined
+def _store_both(out: Outputs, k: int, results: Any) -> None:
+    store(out[0], k, results[0])
+    store(out[1], k, results[1])
 
 
 @subroutine
 def curve_tile(
-    table: Table, row: int, index: int, count: int, shifts: Pointer, out: tuple[Pointer, Pointer]
+    table: Table, row: int, index: int, count: int, shifts: Pointer, out: Outputs
 ) -> None:
     """out[0][k] = the row's curve at index + k - shifts[k], and out[1][k] its change per sample.
 
-    Both are filled to a multiple of WIDTH, and `shifts` must be as long.
+    Up to WIDTH samples past `count` may be read and written too.
     """
-    values, rates = out
-    knots = offset(table.values, row * table.knots)
-    for group in range(0, count, WIDTH):
-        if table.knots == 1:
-            together, (value, rate) = True, (spread(knots[0]), spread(0.0))
-        else:
-            together, (value, rate) = _lanes(table, knots, index + group, offset(shifts, group))
-        if together:
-            store(values, group, value)
-            store(rates, group, rate)
-        else:
-            for k in range(group, group + WIDTH):
-                values[k], rates[k] = _one(table, knots, index + k, shifts[k])
+    knots, done = offset(table.values, row * table.knots), 0
+    if table.knots == 1:
+        for k in range(0, count, WIDTH):
+            _store_both(out, k, (spread(knots[0]), spread(0.0)))
+        return
+    while done < count:
+        start, done = done, _run(table, knots, index, done, count, shifts, out)
+        if done == start:
+            done += WIDTH
+            for k in range(start, done):
+                out[0][k], out[1][k] = _one(table, knots, index + k, shifts[k])

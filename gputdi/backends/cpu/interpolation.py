@@ -1,6 +1,6 @@
 """Lagrange interpolation of a tile of samples.
 
-WIDTH neighbouring samples nearly always have the same whole shift, and then take the lanes. The
+Neighbouring samples nearly always have the same whole shift, and a run of them takes the lanes. The
 rest (edges, gaps, crossings, rough delays) go one by one through the same polynomial.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gputdi.backends.cpu.lanes import (
     WIDTH,
+    Outputs,
     Pointer,
     all_between,
     inlined,
@@ -29,11 +30,13 @@ TINY = 1e-300
 class Taps(NamedTuple):
     """A `Stencil` as compiled code holds it."""
 
-    slopes: Pointer
-    intercepts: Pointer
-    number: int
-    scale: float
+    pairs: Pointer
+    order: int
     lead: int
+    centre: float
+    mirror: float
+    scale: float
+    middle: float
     rounding: float
     fade_start: float
 
@@ -50,22 +53,31 @@ class Source(NamedTuple):
 
 @inlined
 def taps_of(stencil: Stencil) -> Taps:
-    slopes, intercepts, scale, lead, rounding, fade_start = stencil
-    addresses = pointer(slopes.ctypes.data), pointer(intercepts.ctypes.data)
-    return Taps(*addresses, slopes.size, scale, lead, rounding, fade_start)
+    return Taps(pointer(stencil.pairs.ctypes.data), *stencil[1:])
 
 
 def _interpolator(fetch: Any, constant: Any) -> Any:
     """The same code for lanes and for single numbers. An unused second result costs nothing."""
 
     @inlined
+    def blend(stream: Pointer, early: int, late: int, lever: Any, taps: Taps) -> Any:
+        value = fetch(stream, late)
+        return lever * (value + taps.mirror * fetch(stream, early)) + value
+
+    @inlined
     def polynomial(source: Source, tap: int, mu: Any, taps: Taps) -> Any:
         product, first, second = constant(taps.scale), constant(0.0), constant(0.0)
-        for k in range(taps.number):
-            factor = mu * taps.slopes[k] - taps.intercepts[k]
-            first = first * factor + product * fetch(source.first, tap + k)
-            second = second * factor + product * fetch(source.second, tap + k)
+        u = mu - taps.centre
+        for k in range((taps.order + 1) >> 1):
+            lever = u * taps.pairs[3 * k] - 0.5
+            factor = (u * u) * taps.pairs[3 * k + 1] - taps.pairs[3 * k + 2]
+            early, late = tap + k, tap + taps.order - k
+            first = first * factor + product * blend(source.first, early, late, lever, taps)
+            second = second * factor + product * blend(source.second, early, late, lever, taps)
             product = product * factor
+        if taps.mirror > 0:
+            first = u * first + (taps.middle * product) * fetch(source.first, tap + taps.lead)
+            second = u * second + (taps.middle * product) * fetch(source.second, tap + taps.lead)
         return first, second
 
     @inlined
@@ -99,63 +111,70 @@ def _read_one(source: Source, index: int, shift: float, taps: Taps) -> tuple[flo
         if mu == 0 and 0 <= base < size:
             return source.first[base], source.second[base]
         tap, fading = base - taps.lead, mu > taps.fade_start
-        if tap >= 0 and tap + taps.number + fading <= size:
+        if tap >= 0 and tap + taps.order + fading < size:
             return _interpolate_one(source, tap, mu, fading, taps)
     return np.nan, np.nan
 
 
 @inlined
-def _read_lanes(
-    source: Source, index: int, k: int, shifts: Pointer, taps: Taps, out: tuple[Pointer, Pointer]
-) -> bool:
-    """Read the samples k to k + WIDTH together, unless they differ in their stencils."""
-    if not abs(shifts[k]) < LARGEST_SHIFT:
-        return False
-    whole = math.floor(taps.rounding - shifts[k])
-    first_mu, mu = -shifts[k] - whole, -float(whole) - load(shifts, k)
-    tap = index + k + whole - source.start - taps.lead
-    if tap < 0 or tap + taps.number + WIDTH > source.stop - source.start:
-        return False
+def _zone(mu: float, taps: Taps) -> tuple[float, float]:
+    """The open range about mu in which samples are computed alike."""
+    if mu > taps.fade_start:
+        return taps.fade_start, 1.0 - taps.rounding
+    if mu > 0:
+        return 0.0, taps.fade_start
+    return (-taps.rounding, 0.0) if mu < 0 else (-TINY, TINY)
+
+
+@inlined
+def _read_run(
+    source: Source, index: int, start: int, count: int, shifts: Pointer, taps: Taps, out: Outputs
+) -> int:
+    """Read from `start` for as long as the stencil stays the same. Returns where that ended."""
+    if not abs(shifts[start]) < LARGEST_SHIFT:
+        return start
+    whole = math.floor(taps.rounding - shifts[start])
+    first_mu, tap = -shifts[start] - whole, index + whole - source.start - taps.lead
+    if tap + start < 0:
+        return start
+    last = min(count, source.stop - source.start - tap - taps.order - 1) - WIDTH
+    (low, high), stop = _zone(first_mu, taps), start
+    while stop <= last and all_between(-float(whole) - load(shifts, stop), low, high):
+        stop += WIDTH
 
     fading = first_mu > taps.fade_start
-    if fading:
-        low, high = taps.fade_start, 1.0 - taps.rounding
-    elif first_mu > 0:
-        low, high = 0.0, taps.fade_start
-    elif first_mu < 0:
-        low, high = -taps.rounding, 0.0
-    else:
-        low, high = -TINY, TINY
-    if not all_between(mu, low, high):
-        return False
-
     if first_mu == 0:
-        store(out[0], k, _finite_or_nan(load(source.first, tap + taps.lead)))
-        if source.paired:
-            store(out[1], k, _finite_or_nan(load(source.second, tap + taps.lead)))
+        for k in range(start, stop, WIDTH):
+            store(out[0], k, _finite_or_nan(load(source.first, tap + taps.lead + k)))
+            if source.paired:
+                store(out[1], k, _finite_or_nan(load(source.second, tap + taps.lead + k)))
     elif source.paired:
-        first, second = _interpolate_lanes(source, tap, mu, fading, taps)
-        store(out[0], k, _finite_or_nan(first))
-        store(out[1], k, _finite_or_nan(second))
+        for k in range(start, stop, WIDTH):
+            mu = -float(whole) - load(shifts, k)
+            first, second = _interpolate_lanes(source, tap + k, mu, fading, taps)
+            store(out[0], k, _finite_or_nan(first))
+            store(out[1], k, _finite_or_nan(second))
     else:
-        store(out[0], k, _finite_or_nan(_interpolate_lanes(source, tap, mu, fading, taps)[0]))
-    return True
+        for k in range(start, stop, WIDTH):
+            mu = -float(whole) - load(shifts, k)
+            store(
+                out[0], k, _finite_or_nan(_interpolate_lanes(source, tap + k, mu, fading, taps)[0])
+            )
+    return stop
 
 
 @subroutine
 def read_tile(
-    source: Source,
-    index: int,
-    count: int,
-    shifts: Pointer,
-    taps: Taps,
-    out: tuple[Pointer, Pointer],
+    source: Source, index: int, count: int, shifts: Pointer, taps: Taps, out: Outputs
 ) -> None:
     """out[0][k] = the first stream at index + k - shifts[k], and likewise a paired second."""
-    for group in range(0, count, WIDTH):
-        if group + WIDTH <= count and _read_lanes(source, index, group, shifts, taps, out):
+    done = 0
+    while done < count:
+        start, done = done, _read_run(source, index, done, count, shifts, taps, out)
+        if done > start:
             continue
-        for k in range(group, min(group + WIDTH, count)):
+        done = min(start + WIDTH, count)
+        for k in range(start, done):
             first, second = _read_one(source, index + k, shifts[k], taps)
             out[0][k] = _finite_or_nan(first)
             if source.paired:

@@ -17,7 +17,7 @@ WIDTH = 16
 
 # What these are is known only inside compiled code.
 Pointer: TypeAlias = Any
-Lanes: TypeAlias = Any
+Outputs: TypeAlias = tuple[Pointer, Pointer]
 
 _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}

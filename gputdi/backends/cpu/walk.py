@@ -24,6 +24,7 @@ from gputdi.backends.cpu.workspace import (
     FIRST,
     LIGHT_TIME,
     RATE,
+    ROW_LENGTH,
     SECOND,
     SHIFT,
     STACK,
@@ -86,8 +87,9 @@ def walk_tile(
 
 @inlined
 def _copy_walk(source: Pointer, target: Pointer) -> None:
-    for k in range(0, 3 * TILE, WIDTH):
-        store(target, k, load(source, k))
+    for first in range(0, 3 * ROW_LENGTH, ROW_LENGTH):
+        for k in range(first, first + TILE, WIDTH):
+            store(target, k, load(source, k))
 
 
 @inlined

@@ -9,6 +9,8 @@ from gputdi.backends.interface import STACK_DEPTH
 
 # Samples handled at a time. A dozen rows of this length fit the first-level cache.
 TILE = 256
+# Rows a power of two apart would make the processor confuse their loads and stores.
+ROW_LENGTH = TILE + 24
 
 # The rows of the scratch. A walk is three rows in a row, and so is each slot of the stack.
 LIGHT_TIME, RATE, FIRST, SECOND, TRIAL, ADVANCE, BEAT_NOTE, UNUSED = range(8)
@@ -28,4 +30,4 @@ class Workspace(NamedTuple):
 
 @inlined
 def row(work: Workspace, name: int) -> Pointer:
-    return offset(work.scratch, name * TILE)
+    return offset(work.scratch, name * ROW_LENGTH)

@@ -26,10 +26,13 @@ def kernel_source(order: int) -> str:
 
 def _constants(order: int) -> list[str]:
     taps = stencil(order)
+    spreads, slopes, intercepts = taps.pairs.T.tolist()
     numbers = {
         "ORDER": order,
         "LEAD": taps.lead,
+        "CENTRE": taps.centre,
         "SCALE": taps.scale,
+        "MIDDLE": taps.middle,
         "ROUNDING": taps.rounding,
         "FADE_START": taps.fade_start,
         "FADE": FADE,
@@ -40,8 +43,9 @@ def _constants(order: int) -> list[str]:
         **{f"CLOCK_{mode.name}": int(mode) for mode in interface.Clock},
     }
     tables = {
-        "double SLOPES": taps.slopes.tolist(),
-        "double INTERCEPTS": taps.intercepts.tolist(),
+        "double SPREADS": spreads,
+        "double SLOPES": slopes,
+        "double INTERCEPTS": intercepts,
         "int RIGHT_BENCH": interface.RIGHT_BENCH,
     }
     return [f"#define {name} ({value!r})" for name, value in numbers.items()] + [

@@ -1,0 +1,1 @@
+"""Speed, memory and long-run accuracy. Run each from the checkout: python -m benchmarks.speed"""
