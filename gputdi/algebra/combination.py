@@ -52,7 +52,7 @@ class Combination:
 
     @property
     def polynomials(self) -> dict[str, list[tuple[float, list[str]]]]:
-        """P_ij by link, as (weight, operators). "D_ij" is the delay i<j and "A_ij" the advance i>j."""
+        """P_ij by link, as (weight, operators). "D_ij" is the delay i<j, "A_ij" the advance."""
         return {
             link: [
                 (term.weight, pytdi_bridge.operator_names(term.word))
@@ -78,7 +78,7 @@ class Combination:
         return Combination(self._terms, name)
 
     def describe(self, latex: bool = False) -> str:
-        """Paths, generation, polynomials and the clock correction link by link, as text or LaTeX."""
+        """Paths, generation, polynomials and the clock correction by link, as text or LaTeX."""
         return describe(str(self), self._terms, notation.LATEX if latex else notation.TEXT)
 
     def to_pytdi(self) -> Any:

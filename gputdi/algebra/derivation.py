@@ -93,7 +93,9 @@ def _observable(last: Step, step: Step, notation: Notation) -> tuple[str, str]:
     first, second = path_terms((last, step), 1.0)
     terms = (first,) * (not last.advance) + (second,) * step.advance
     index = f"{last.sign * last.start},{step.sign * step.start}"
-    return notation.symbol("r", index), _sum_of_r(terms, notation)
+    # The indices leave out where the second step ends, so the turn itself stands beside them.
+    label = f"{notation.symbol('r', index)} [{format_path((last, step))}]"
+    return label, _sum_of_r(terms, notation)
 
 
 def _sum_of_r(terms: tuple[Term, ...], notation: Notation) -> str:

@@ -16,7 +16,7 @@ _ARROWS = {"<-": "<", "->": ">", "←": "<", "→": ">", "⟵": "<", "⟶": ">"}
 
 
 class Step(NamedTuple):
-    """`start<end` is the delay D_(start)(end); `start>end` is the advance undoing D_(end)(start)."""
+    """`i<j` is the delay D_ij, and `i>j` the advance that undoes D_ji. Both start at i."""
 
     start: int
     end: int
@@ -42,7 +42,7 @@ class Step(NamedTuple):
         return Step((self.start + turns - 1) % 3 + 1, (self.end + turns - 1) % 3 + 1, self.advance)
 
 
-# A product of shift operators, leftmost first. It is a path if each step starts where the last ends.
+# A product of shift operators, leftmost first. In a path each step starts where the last ends.
 Word = tuple[Step, ...]
 
 

@@ -39,7 +39,7 @@ def path_terms(path: Word, weight: float) -> Iterator[Term]:
 
 
 def laser_residual(terms: Iterable[Term]) -> dict[tuple[Word, int], float]:
-    """The weight of each shifted laser, keyed by (word, spacecraft), given eta_ij = D_ij p_j - p_i."""
+    """Each shifted laser's weight by (word, spacecraft), given eta_ij = D_ij p_j - p_i."""
     parts = []
     for link, word, weight in terms:
         step = Step.delay(link)

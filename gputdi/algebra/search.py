@@ -13,7 +13,7 @@ from gputdi.algebra.combination import Combination, from_loop
 from gputdi.algebra.paths import LINKS, Step, Word
 from gputdi.errors import InputError
 
-# By generation. The largest searches take about as long as one another.
+# By generation. The largest search of each takes up to about a minute.
 MAX_SEARCH_LINKS = {1: 16, 1.5: 20, 2: 24, 2.5: 24}
 
 _STEPS = {

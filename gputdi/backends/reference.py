@@ -36,6 +36,7 @@ def delay(x: np.ndarray, seconds: np.ndarray, fs: float, order: int, out: np.nda
 
 @np.errstate(all="ignore")
 def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
+    r: list[np.ndarray]
     for begin, end in _blocks(start, stop, max(_BLOCK, 4 * sum(job.reach))):
         if job.has_eta:
             origin, eta, r = 0, list(job.streams), []

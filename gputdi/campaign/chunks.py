@@ -48,7 +48,9 @@ def run_chunk(task: Task, begin: int, end: int) -> np.ndarray:
 
 def on_threads(task: Task, chunks: Iterable[tuple[int, int]]) -> Generator[np.ndarray, None, None]:
     with ThreadPoolExecutor(_THREADS, thread_name_prefix="gputdi-chunk") as pool:
-        yield from _in_order(partial(pool.submit, run_chunk, task), chunks, _THREADS + 1)
+        yield from _in_order(
+            lambda *ends: pool.submit(run_chunk, task, *ends), chunks, _THREADS + 1
+        )
 
 
 def on_cluster(

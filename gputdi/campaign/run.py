@@ -33,7 +33,7 @@ _PROBE = 1024
 
 @dataclass(frozen=True)
 class Report:
-    """What `process_file` wrote: `size` samples at `fs` Hz from `t0`, of which `flagged` are NaN."""
+    """What `process_file` wrote: `size` samples at `fs` Hz from `t0`, `flagged` of them NaN."""
 
     combinations: tuple[str, ...]
     t0: float
@@ -93,13 +93,14 @@ def process_file(
     probe = recording.load(max(middle - _PROBE, span[0]), min(middle + _PROBE, span[1]))
     plan = make_plan(probe, named, clock, order, arms)
     first, record = _output_samples(recording.record, span, plan.margins, factor)
+    chunk_size = chunk_size or _CHUNK_SIZES[backend]
     settings = settings_of(plan, probe, backend) | {
         "input": os.fspath(source),
         "delays": recording.delay_source,
         "start": start,
         "stop": stop,
         "downsample": factor,
-        "chunk_size": chunk_size or _CHUNK_SIZES[backend],
+        "chunk_size": chunk_size,
     }
     metadata = dict(probe.metadata)
     if factor > 1:
@@ -121,7 +122,7 @@ def process_file(
     with Draft(output, overwrite, tdi_datasets(named), record.size, resumable=True) as draft:
         if not (resume and draft.resume(fingerprint)):
             draft.start(describe)
-        _fill(draft, task, record.size, max(settings["chunk_size"] // factor, 1), client, progress)
+        _fill(draft, task, record.size, max(chunk_size // factor, 1), client, progress)
         draft.finish(flagged_samples=draft.flagged)
     return report(draft.flagged)
 
@@ -162,8 +163,8 @@ def _output_samples(
     if not kept:
         lost = [f"{(margin + half) / record.fs:g} s" for margin in margins]
         raise InputError(
-            f"no output is left: the combinations and any filter use up the first {lost[0]} and the "
-            f"last {lost[1]} of the record. Pick a longer or a later span, or downsample less"
+            f"no output is left: the combinations and any filter use up the first {lost[0]} and "
+            f"the last {lost[1]} of the record. Pick a longer or later span, or downsample less"
         )
     return kept[0], Record(record.t0 + kept[0] / record.fs, record.fs / factor, len(kept))
 

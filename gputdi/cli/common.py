@@ -67,5 +67,6 @@ def sky_from(arguments: Namespace) -> Sky | None:
 
 
 def source_with_flags(source: Monochromatic, arguments: Namespace) -> Monochromatic:
-    flags = {name: getattr(arguments, name) for name in SOURCE_FLAGS} | {"sky": sky_from(arguments)}
+    flags = {name: getattr(arguments, name) for name in SOURCE_FLAGS}
+    flags["sky"] = sky_from(arguments)
     return dataclasses.replace(source, **{k: v for k, v in flags.items() if v is not None})

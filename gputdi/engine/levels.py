@@ -51,11 +51,11 @@ def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: i
 def measured_beat_notes(
     streams: Streams, record: Record, total: bool, modulation: Mapping[str, float]
 ) -> BeatNotes | None:
-    """The beat notes of totals, and None for fluctuations. Warns if the one looks like the other."""
+    """The beat notes of totals, and None for fluctuations. Warns if one looks like the other."""
     if not record.size:
         return None
     typical = {name: _typical(links, record) for name, links in streams.items() if name != "tmi"}
-    carriers = typical.get("sci", typical.get("eta"))
+    carriers = typical["sci" if "sci" in typical else "eta"]
     largest = np.nan_to_num(np.abs(carriers)).max()
     if not total:
         if largest > _LOWEST_TOTAL:

@@ -141,7 +141,7 @@ class Measurements:
         """A copy with some arguments changed, such as `ref_sideband=None`. It is checked anew."""
         if "pseudoranges" in changes:
             changes = {"delays": None} | changes
-        return dataclasses.replace(self, **({"pseudoranges": None} | changes))
+        return dataclasses.replace(self, pseudoranges=changes.pop("pseudoranges", None), **changes)
 
     def to(self, device: str) -> "Measurements":
         """The same measurements with their streams on "cuda" (CuPy) or "cpu" (NumPy)."""

@@ -60,6 +60,7 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
     arms, beat_notes = survey_of(data)
     totals = beat_notes if data.total else None
     clock = Clock.OFF if not plan.clock else Clock.MEASURED if data.total else Clock.LINEAR
+    doppler = data.units != "phase"
     with running_on(backend_name, first_stream(data)) as backend:
         xp = backend.xp
         streams = [stream for links in streams_of(data).values() for stream in links.values()]
@@ -75,8 +76,8 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
             streams = [stream - offset for stream, offset in zip(streams, offsets, strict=True)]
         for block, (start, stop) in enumerate(blocks(arms.record)):
             levels = block_levels(totals, block, data.modulation_frequencies)
-            settings = clock, data.units != "phase", plan.order, plan.reach
-            backend.combine(Job(tuple(streams), *tables, levels, *settings), start, stop, out)
+            job = Job(tuple(streams), *tables, levels, clock, doppler, plan.order, plan.reach)
+            backend.combine(job, start, stop, out)
             if totals:
                 _restore_offsets(plan, levels, out[:, start:stop])
         return out

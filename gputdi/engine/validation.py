@@ -51,7 +51,7 @@ def real_array(name: str, value: Any, full_precision: str | None = None) -> Arra
     `full_precision` is the reason, if there is one, why a narrower float will not do.
     """
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = value if on_device(value) else np.asarray(value)
     except (TypeError, ValueError) as error:

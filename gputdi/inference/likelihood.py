@@ -63,9 +63,8 @@ class Likelihood:
         instrument = instrument or Instrument.of(tdi)
         # Sample n holds what the wave did at start + n / fs.
         start, duration = tdi.t0 - tdi.metadata.get("filter_delay", 0.0), tdi.size / tdi.fs
-        instrument.orbits(
-            [tdi.t0, tdi.t0 + duration - 1 / tdi.fs]
-        )  # refuses what they do not cover
+        # The orbits refuse times that they do not cover.
+        instrument.orbits([tdi.t0, tdi.t0 + duration - 1 / tdi.fs])
         self.source = source = checked_source(source, instrument, start)
         f0 = source.frequency
         _check_frequency(f0, tdi)
@@ -210,4 +209,4 @@ def _spline_sums(
 
 def _by_knot(by_interval: np.ndarray) -> np.ndarray:
     """Each interval touches four splines, the first of which is centred one knot before it."""
-    return sum(np.pad(by_interval[:, k], (k, 3 - k)) for k in range(4))
+    return np.sum([np.pad(by_interval[:, k], (k, 3 - k)) for k in range(4)], axis=0)

@@ -15,7 +15,7 @@ _TUNING_ROUNDS = 2
 
 
 class Sampler:
-    """Samples a posterior of (ln H, f, phase) within `bounds`, given its peak and Fisher covariance.
+    """Samples a posterior of (ln H, f, phase) within `bounds`, given its peak and covariance.
 
     The random numbers are drawn on the host, so that a seed means the same on every device.
     """
@@ -32,9 +32,8 @@ class Sampler:
         self._log_posterior, self._bounds, self._peak, self._xp = log_posterior, bounds, peak, xp
         self._random, self._widths = np.random.default_rng(seed), np.ptp(bounds, axis=1)
         # In units of the priors' widths, a Gaussian as wide as the priors caps the covariance.
-        precision = np.linalg.inv(covariance / np.outer(self._widths, self._widths)) + 12 * np.eye(
-            3
-        )
+        unit_covariance = covariance / np.outer(self._widths, self._widths)
+        precision = np.linalg.inv(unit_covariance) + 12 * np.eye(3)
         unit_spread = 1.5 * np.linalg.cholesky(np.linalg.inv(precision))
         self._peak_spread = self._widths[:, None] * unit_spread
         self._whiten = moved((np.linalg.inv(unit_spread) / self._widths).T.copy(), xp)
@@ -42,7 +41,7 @@ class Sampler:
         self._centre = moved(peak, xp)
 
     def run(self, steps: int, chains: int) -> tuple[Array, float]:
-        """Samples of shape (steps, chains, 3), after as many steps to settle; and the acceptance."""
+        """Samples of shape (steps, chains, 3), after as many to settle; and the acceptance."""
         spread = self._peak_spread
         start = self._peak + self._random.standard_normal((chains, 3)) @ spread.T
         start[:, :_PHASE] = np.clip(start[:, :_PHASE], *self._bounds[:_PHASE].T)
@@ -76,7 +75,7 @@ class Sampler:
         choice, normal = self._random.random(shape), self._random.standard_normal((*shape, 3))
         moves = 2.38 / np.sqrt(3) * normal @ spread.T
         jumps, to_peak = choice < _JUMPS, choice < _JUMPS / 2
-        moves[jumps] = self._random.uniform(*self._bounds.T, (jumps.sum(), 3))
+        moves[jumps] = self._random.random((jumps.sum(), 3)) * self._widths + self._bounds[:, 0]
         offsets = normal @ self._peak_spread.T
         moves[to_peak] = self._peak + offsets[to_peak]
         thresholds = -self._random.standard_exponential(shape)

@@ -33,7 +33,7 @@ def spectrum(series: Any, fs: float, segment: float | None = None) -> tuple[Arra
     elif (length := round(positive_number("the segment", segment) * fs)) < _SHORTEST:
         raise InputError(f"a segment needs {_SHORTEST} samples, so at least {_SHORTEST / fs:g} s")
     xp, hop = namespace(series), length - int(_OVERLAP * length)
-    total, count = 0.0, 0
+    total, count = xp.zeros(length // 2 + 1), 0
     for start, stop in long_runs(series, fs, length, "a spectrum with this segment"):
         stretch = detrended(series[start:stop], taper(stop - start, length // 8, xp), fs)
         for first in range(0, stretch.size - length + 1, _SEGMENTS_AT_ONCE * hop):

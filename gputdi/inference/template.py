@@ -28,11 +28,8 @@ class Template:
     ) -> None:
         assert source.sky is not None
         assert source.epoch is not None
-        self._terms, self._source, self._elapsed = (
-            terms_of(combination),
-            source,
-            times - source.epoch,
-        )
+        self._terms, self._source = terms_of(combination), source
+        self._elapsed = times - source.epoch
         covered = np.clip(times, *orbits.span)
         self._projection = project(orbits, axes_in(orbits.frame, source.sky), covered)
         self._light_times = orbits(covered)

@@ -163,7 +163,7 @@ class Draft:
         self._offsets[_PROGRESS] = file[_PROGRESS].id.get_offset()
 
     def _write(self, offset: int, values: np.ndarray) -> None:
-        remaining = memoryview(np.ascontiguousarray(values)).cast("B")
+        remaining = np.ascontiguousarray(values).data.cast("B")
         self._file.seek(offset)
         while remaining:
             remaining = remaining[self._file.write(remaining) :]

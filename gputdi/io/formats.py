@@ -190,6 +190,7 @@ def read_link(file: h5py.File, name: str, link: str, span: slice, length: int) -
     `length` is how many the file must have. A constant comes as a single number.
     """
     holder = member(file, name)
+    columns: tuple[int, ...]
     if isinstance(holder, h5py.Group):
         dataset, columns = member(holder, link), ()
     elif holder.dtype.names:

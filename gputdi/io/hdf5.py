@@ -19,6 +19,7 @@ MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
 FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 1, TDI_FORMAT: 1}
 # A file that is still being written keeps all its data under this group.
 UNFINISHED = "unfinished"
+_FROM_A_BAD_FILE = OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError
 
 
 class FileError(InputError):
@@ -38,15 +39,7 @@ def opened(path: FilePath) -> Iterator[h5py.File]:
         raise
     except InputError as error:
         raise FileError(f"{os.fspath(path)}: {error}") from None
-    except (
-        OSError,
-        KeyError,
-        ValueError,
-        TypeError,
-        IndexError,
-        AttributeError,
-        RuntimeError,
-    ) as error:
+    except _FROM_A_BAD_FILE as error:
         cause = "truncated" if "truncated" in str(error) else "damaged, or laid out unexpectedly"
         if isinstance(error, BlockingIOError):
             raise FileError(f"{os.fspath(path)}: another program is writing it; wait") from None
@@ -107,9 +100,8 @@ def own_format(file: h5py.File) -> str | None:
     kind = plain(file.attrs.get("format"))
     if not isinstance(kind, str) or kind not in FORMAT_VERSIONS:
         return None
-    if (version := setting(file.attrs, "format_version")) not in range(
-        1, FORMAT_VERSIONS[kind] + 1
-    ):
+    version = setting(file.attrs, "format_version")
+    if version not in range(1, FORMAT_VERSIONS[kind] + 1):
         raise InputError(
             f"it has format version {version}, and this gputdi reads up to version "
             f"{FORMAT_VERSIONS[kind]}. Upgrade gputdi"

@@ -75,8 +75,7 @@ class Recording:
                 for link, row in zip(LINKS, rows[0], strict=True):
                     row[~np.isfinite(_ranges(file, layout, link, start, stop))] = np.nan
             return Measurements(
-                **dict(zip(layout.streams, rows, strict=True)),
-                **layout.arguments,
+                **layout.arguments | dict(zip(layout.streams, rows, strict=True)),
                 fs=self.record.fs,
                 t0=self.record.t0 + start / self.record.fs,
                 delays=self.delays,

@@ -90,7 +90,7 @@ class Orbits:
         return Orbits([0.0], [corners], [lengths / SPEED_OF_LIGHT], name="static arms")
 
     def __call__(self, times: Any) -> np.ndarray:
-        """Light travel times in seconds at these reception times, with a first axis for the link."""
+        """Light travel times in seconds at these reception times, with shape (link, ...)."""
         return unchecked_light_times(self, self._covered(times))
 
     def positions(self, times: Any) -> np.ndarray:

@@ -128,7 +128,8 @@ def placed(source: Source, orbits: Orbits, start: float) -> Source:
 
 def source_from(description: dict[str, Any]) -> Monochromatic:
     """The inverse of `dataclasses.asdict`, for a source that was stored."""
-    return Monochromatic(**description | {"sky": Sky(**description["sky"])})
+    arguments: dict[str, Any] = description | {"sky": Sky(**description["sky"])}
+    return Monochromatic(**arguments)
 
 
 def _check_sky(sky: object) -> None:

@@ -51,7 +51,7 @@ def uncertainties_plot(
 
 
 def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figure:
-    """The posterior, with contours that hold 39% and 86% (1 and 2 sigma), and the truth if known."""
+    """The posterior, with contours about 39% and 86% (1 and 2 sigma), and the truth if known."""
     from corner import corner
 
     samples = unwrapped(to_host(estimate.samples)).reshape(-1, 3)
@@ -77,6 +77,7 @@ def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figur
         show_titles=True,
         title_kwargs={"fontsize": "medium"},
         max_n_ticks=4,
+        labelpad=0.04,
     )
     figure.text(0.72, 0.85, f"SNR {estimate.snr:.1f} at the best fit", ha="center")
     return figure

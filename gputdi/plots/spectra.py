@@ -91,14 +91,12 @@ def sensitivity_plot(
     first = results[0]
     if first.units == "phase":
         raise InputError("a sensitivity needs results in frequency or fractional units")
-    value, model, time = (
-        first.combinations[key_of(first, combination)],
-        instrument or Instrument.of(first),
-        _middle(first),
-    )
+    value = first.combinations[key_of(first, combination)]
+    model, time = instrument or Instrument.of(first), _middle(first)
     curves = []
     for f, measured, theory, subtracted in _curves(results, combination, instrument, True, segment):
-        power = sum(np.abs(part) ** 2 for part in response(value, f, model.orbits, sky, time))
+        plus, cross = response(value, f, model.orbits, sky, time)
+        power = abs(plus) ** 2 + abs(cross) ** 2
         curves.append(_Curve(f, measured / power, theory / power, subtracted))
     figure, (panel,) = panels(1, 1, (6.8, 4.4))
     _draw(panel, curves, signal_frequency)

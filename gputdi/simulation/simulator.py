@@ -146,7 +146,7 @@ class Simulator:
         )
         piece = xp.empty((len(SIMULATED_STREAMS), 6, size))
         for row, link in enumerate(LINKS):
-            (here, there), far = link, link[::-1]
+            here, there, far = link[0], link[1], link[::-1]
             left, right = LEFT_LINKS[int(here) - 1], RIGHT_LINKS[int(here) - 1]
             adjacent, side = (right, 1) if link == left else (left, -1)
             clock, bench = now["clock", here], now["optical_bench", link]

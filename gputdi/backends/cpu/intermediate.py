@@ -60,7 +60,8 @@ def _split_carriers(window: Window, streams: np.ndarray, levels: Levels, left: i
         for k in range(size):
             motion = (ref[k] - tmi[k]) * 0.5
             eta[k], sent[k] = (sci[k] - level) + motion, motion
-    ref_left, left_level, level = _stream(streams, _REF + left, window), *_pair(levels.ref, left)
+    ref_left = _stream(streams, _REF + left, window)
+    left_level, level = _pair(levels.ref, left)
     for k in range(size):
         lasers = ((ref_left[k] - left_level) - (ref[k] - level)) * 0.5
         eta[k] += lasers
