@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -19,6 +20,11 @@ def on_device(value: object) -> bool:
 def namespace(*values: object) -> Any:
     """The module `cupy` if any value is a CuPy array, and otherwise `numpy`."""
     return sys.modules["cupy"] if any(map(on_device, values)) else np
+
+
+def device_of(value: Any) -> AbstractContextManager[Any]:
+    """Makes the GPU of a CuPy array current, since CuPy would copy it to the current one."""
+    return value.device if on_device(value) else nullcontext()
 
 
 def to_host(value: Array) -> np.ndarray:

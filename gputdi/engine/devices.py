@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import numpy as np
 
-from gputdi.arrays import Array, on_device
+from gputdi.arrays import Array, device_of, on_device
 from gputdi.backends import selection
 from gputdi.backends.cuda.diagnosis import OUT_OF_MEMORY
 from gputdi.backends.interface import Backend
@@ -37,7 +37,7 @@ def fastest_backend(asked: str | None = None) -> str:
 @contextmanager
 def running_on(name: str, example: Array = None) -> Iterator[Backend]:
     """The back end, with the device of `example` current."""
-    with example.device if on_device(example) else nullcontext():
+    with device_of(example):
         backend = selection.load(name)
         try:
             yield backend

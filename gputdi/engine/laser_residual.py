@@ -6,17 +6,19 @@ from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LINKS, Word
 from gputdi.algebra.polynomial import laser_residual
 
-# LISA's laser noise (30 Hz/sqrt Hz at 1064 nm) and readout noise (15 pm/sqrt Hz), as fractional
-# frequencies, where the instrument is most sensitive.
-_FREQUENCY = 3e-3
-_LASER = 30 / 2.816e14
-_READOUT = 2 * np.pi * _FREQUENCY * 15e-12 / 299792458
+# LISA's expected noise as fractional frequency: 30 Hz of the lasers at 1064 nm, 7.9 pm of readout
+# and 2.4 fm/s^2 on the test masses, each per root hertz. The residual peaks among these.
+_F = np.array([[3e-4], [1e-3], [3e-3], [1e-2], [1e-1]])
+_RELAXED = np.hypot(1, (2e-3 / _F) ** 2)
+_LASER = 30 / 2.816e14 * _RELAXED
+_READOUT = 7.9e-12 * _RELAXED * 2 * np.pi * _F / 299792458
+_TEST_MASS = 2.4e-15 * np.hypot(1, 4e-4 / _F) / (2 * np.pi * _F * 299792458)
 
 
 def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray) -> float:
-    """Residual laser noise over readout noise, at the worst of the epochs in the last axis.
+    """Residual laser noise over the floor, at the worst frequency and the worst epoch.
 
-    Delays are in seconds, with a row for each link. Generation 0 was never meant to cancel lasers,
+    Delays are in seconds, with shape (link, epoch). Generation 0 was never meant to cancel lasers,
     and generation 2 does so on any orbit, so both give 0.
     """
     if not 0 < combination.generation < 2:
@@ -29,13 +31,15 @@ def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray
             light_time = delays[row] - rates[row] * shift
             shift = shift + (-light_time / (1 - rates[row]) if step.advance else light_time)
             doppler = doppler * (1 - rates[row]) ** step.sign
-        return doppler * np.exp(-2j * np.pi * _FREQUENCY * shift)
+        return doppler * np.exp(-2j * np.pi * _F * shift)
 
-    lasers, readouts = np.zeros((3, delays.shape[1]), complex), np.zeros(delays.shape, complex)
+    lasers, links = (np.zeros((rows, _F.size, delays.shape[1]), complex) for rows in (3, 6))
     for (word, spacecraft), weight in laser_residual(terms_of(combination)).items():
         lasers[spacecraft - 1] += weight * phasor(word)
     for link, word, weight in terms_of(combination):
-        readouts[LINKS.index(link)] += weight * phasor(word)
+        links[LINKS.index(link)] += weight * phasor(word)
+    masses = links + (links * np.exp(-2j * np.pi * _F * delays[:, None]))[::-1]
+    floor = np.linalg.norm([*(_READOUT * links), *(_TEST_MASS * masses)], axis=0)
     with np.errstate(all="ignore"):
-        ratio = np.linalg.norm(lasers, axis=0) / np.linalg.norm(readouts, axis=0)
-    return float(np.nan_to_num(ratio, posinf=0).max() * _LASER / _READOUT)
+        ratio = np.linalg.norm(_LASER * lasers, axis=0) / floor
+    return float(np.nan_to_num(ratio, posinf=0).max())

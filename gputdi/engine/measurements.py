@@ -6,7 +6,7 @@ from dataclasses import InitVar, dataclass, field
 from typing import Any, NamedTuple
 
 from gputdi.algebra.paths import LEFT_LINKS, LINKS
-from gputdi.arrays import Array, moved, namespace, on_device
+from gputdi.arrays import Array, device_of, moved, namespace, on_device
 from gputdi.engine.curves import Arms, Record, link_series, survey_arms
 from gputdi.engine.devices import running_on
 from gputdi.engine.levels import BeatNotes, given_beat_notes, measured_beat_notes
@@ -101,9 +101,13 @@ class Measurements:
     _survey: Survey = field(init=False)
 
     def __post_init__(self, pseudoranges: Any) -> None:
-        fs, t0 = positive_number("the sampling rate fs", self.fs), finite_number("t0", self.t0)
         _check_units(self.units, self.total)
         streams, size = _checked_streams(streams_of(self), self.total)
+        with device_of(next(iter(streams.values()))["12"]):
+            self._complete(streams, size, pseudoranges)
+
+    def _complete(self, streams: dict[str, dict[str, Array]], size: int, pseudoranges: Any) -> None:
+        fs, t0 = positive_number("the sampling rate fs", self.fs), finite_number("t0", self.t0)
         record, delays = Record(t0, fs, size), self.delays
         if (delays is None) == (pseudoranges is None):
             raise InputError("give either delays or pseudoranges, in seconds for each link")
@@ -232,10 +236,10 @@ def _checked_streams(given: dict[str, Any], total: bool) -> tuple[dict[str, dict
                 "streams to one device"
             )
     streams: dict[str, dict[str, Array]] = {name: {} for name in given}
-    for (name, link), array in arrays.items():
-        streams[name][link] = (
-            array if array.ndim else namespace(first).full(first.size, float(array))
-        )
+    xp = namespace(first)
+    with device_of(first):
+        for (name, link), array in arrays.items():
+            streams[name][link] = array if array.ndim else xp.full(first.size, float(array))
     return streams, first.size
 
 

@@ -131,7 +131,7 @@ def _warn_of_laser_noise(arms: Arms, combinations: Iterable[Combination]) -> Non
         if (excess := laser_excess(value, arms.light_times, arms.rates)) > 1:
             warnings.warn(
                 f"{value} is of generation {value.generation:g}, and on these arms it leaves "
-                f"laser noise at about {excess:.2g} times LISA's noise floor near 3 mHz. Use a "
+                f"laser noise at up to {excess:.2g} times LISA's noise floor. Use a "
                 "second-generation combination, such as X2",
                 DataWarning,
                 stacklevel=4,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.arrays import Array, namespace, on_device
+from gputdi.arrays import Array, device_of, namespace, on_device
 from gputdi.backends.stencil import MAX_ORDER
 from gputdi.errors import InputError
 
@@ -63,7 +63,8 @@ def real_array(name: str, value: Any, full_precision: str | None = None) -> Arra
             f"{name} is {array.dtype}, which cannot hold {full_precision}. Keep it in float64 "
             "from its source; converting it now would not bring the digits back"
         )
-    return namespace(array).asarray(array, dtype=np.float64, order="C")
+    with device_of(array):
+        return namespace(array).asarray(array, dtype=np.float64, order="C")
 
 
 def by_link(name: str, values: Any, needed: Sequence[str] = LINKS) -> dict[str, Any]:

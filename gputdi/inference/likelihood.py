@@ -30,6 +30,7 @@ _LEAST_CYCLES = 16
 _SHORTEST_RAMP = 200.0
 _KNOTS_PER_CYCLE = 32
 _NODES = 64
+_TRIALS = 201
 
 
 class Likelihood:
@@ -87,6 +88,12 @@ class Likelihood:
         self._lever = start + duration / 2 - source.epoch
         mixed = mixed * np.exp(-2j * np.pi * f0 * (start - source.epoch))
         self._series = {"numpy": self._chebyshev_series(mixed)}
+        # A line in the data meets the noise at its own frequency, whichever is tried. Weighting
+        # each trial by the noise at the trial's would pull the peak towards the quieter side.
+        f = np.linspace(*self.bounds[1], _TRIALS)
+        overlap, norm = self._sums(f)
+        noise = self._noise(f)
+        self._series["numpy"] /= noise[np.argmax(np.abs(overlap) ** 2 / norm / noise)]
 
     def __call__(self, parameters: Any) -> Array:
         parameters = real_array("the parameters", parameters)
@@ -106,10 +113,10 @@ class Likelihood:
         """The (ln H, f, phase) at which the likelihood peaks, within the priors."""
         low, high = self.bounds[1]
         for _ in range(3):
-            f = np.linspace(low, high, 201)
+            f = np.linspace(low, high, _TRIALS)
             overlap, norm = self._sums(f)
             best = int(np.argmax(np.abs(overlap) ** 2 / norm))
-            low, high = f[max(best - 1, 0)], f[min(best + 1, 200)]
+            low, high = f[max(best - 1, 0)], f[min(best + 1, _TRIALS - 1)]
         amplitude = np.clip(abs(overlap[best]) / norm[best], *np.exp(self.bounds[0]))
         ln_amplitude = np.clip(np.log(amplitude), *self.bounds[0])
         return np.array([ln_amplitude, f[best], np.angle(overlap[best]) % (2 * np.pi)])
@@ -126,15 +133,13 @@ class Likelihood:
     def _chebyshev_series(self, mixed: np.ndarray) -> np.ndarray:
         nodes = np.polynomial.chebyshev.chebpts1(_NODES)
         offsets = nodes * np.ptp(self.bounds[1]) / 2
-        frequencies = self.source.frequency + offsets
-        envelopes = np.array([self._template(f) for f in frequencies])
+        envelopes = np.array([self._template(f) for f in self.source.frequency + offsets])
         # B-splines smooth what they are given, which this undoes.
         sharpened = envelopes.copy()
         sharpened[:, 1:-1] -= np.diff(envelopes, 2) / 6
         overlap = 2 * sharpened.conj() @ mixed * np.exp(2j * np.pi * offsets * self._lever)
         sums = np.array([overlap, np.abs(envelopes) ** 2 @ self._weights])
-        values = sums * self._gain / self._noise(frequencies)
-        return np.polynomial.chebyshev.chebfit(nodes, values.T, _NODES - 1)
+        return np.polynomial.chebyshev.chebfit(nodes, sums.T * self._gain, _NODES - 1)
 
     def _sums(self, f: Array) -> tuple[Array, Array]:
         """For a unit source: its complex overlap with the data, and its squared SNR."""

@@ -74,8 +74,10 @@ class Recording:
             if self.ranged:
                 for link, row in zip(LINKS, rows[0], strict=True):
                     row[~np.isfinite(_ranges(file, layout, link, start, stop))] = np.nan
+            streams: dict[str, Any] = dict(zip(layout.streams, rows, strict=True))
             return Measurements(
-                **layout.arguments | dict(zip(layout.streams, rows, strict=True)),
+                **streams,
+                **layout.arguments,
                 fs=self.record.fs,
                 t0=self.record.t0 + start / self.record.fs,
                 delays=self.delays,

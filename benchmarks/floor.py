@@ -1,0 +1,34 @@
+"""The floor test: a result's spectrum over that of a run without laser and clock noise."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy import signal
+
+BANDS = (0.0006, 0.002, 0.006, 0.02, 0.1, 0.4, 0.7)
+_DROPPED = 1000
+
+
+def read_floor(path: Path) -> dict[str, np.ndarray]:
+    with h5py.File(path) as file:
+        return {name: file[name][()] for name in ("X2", "Y2", "Z2", "U16_3")}
+
+
+def welch(series: np.ndarray, fs: float, segment: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the series less its ends and a cubic."""
+    kept = series[_DROPPED:-_DROPPED]
+    x = np.linspace(-1, 1, kept.size)
+    kept = kept - np.polynomial.Polynomial.fit(x, kept, 3)(x)
+    return signal.welch(kept, fs, ("kaiser", 30), segment, int(0.8 * segment))
+
+
+def band_ratios(
+    series: np.ndarray, floor: np.ndarray, fs: float, edges: Sequence[float], segment: int = 60_000
+) -> np.ndarray:
+    """In each band, the square root of the median ratio of the two spectra."""
+    (f, power), (_, floor_power) = welch(series, fs, segment), welch(floor, fs, segment)
+    ratio = power / floor_power
+    return np.sqrt([np.median(ratio[(f >= low) & (f < high)]) for low, high in pairwise(edges)])

@@ -1,0 +1,50 @@
+"""Takes every kernel through its edges on the double. test_sanitizers.py runs it as a script.
+
+Two arguments, if given, are a piece of the kernels' text and a fault to put in its place.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+
+import gputdi
+from gputdi.backends.cuda import source
+from tests import double
+from tests.support import tones
+
+_WILD = [np.nan, np.inf, -np.inf, 1e300, -1e300, 4e15, -4e15, 2.0**31, -(2.0**32), 0.0, 0.5, -1.0]
+
+
+def exercise(order):
+    random = np.random.default_rng(0)
+    for size in (0, 1, 4, order + 1, order + 2, 129, 300):
+        x = random.standard_normal(size)
+        for seconds in (0.3, -0.3, 0.5, np.resize(_WILD, size), random.uniform(-400, 400, size)):
+            gputdi.delay(x, seconds, 1.0, order, "cuda")
+            if size >= 4 or np.ndim(seconds) == 0:
+                gputdi.delay_chain(x, "1<2>3", [seconds] * 6, 1.0, order, "cuda")
+    arms = tones.Arms()
+    gapped = arms(np.arange(515) / tones.FS)
+    gapped[2, 300:310] = np.nan
+    white = tones.white(arms, 515)
+    for data in (
+        white,
+        white.replace(delays=gapped, ref_sideband=None),
+        white.replace(delays=8.25),
+        tones.totals(arms, 515),
+    ):
+        for clock in (False, True):
+            gputdi.process(data, ["U16_3", "A2"], clock, order, "cuda")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:]:
+        intact = source.kernel_source
+        assert sys.argv[1] in intact(20)
+        source.kernel_source = lambda order: intact(order).replace(*sys.argv[1:])
+    with double.installed() as log:
+        exercise(20)
+        exercise(1)
+        print(*sorted({name for name, _ in log.launches}))

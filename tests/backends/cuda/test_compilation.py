@@ -1,0 +1,26 @@
+import pytest
+
+from gputdi import BackendError
+from gputdi.backends.cuda.nvrtc import compile_for
+from gputdi.backends.cuda.source import KERNELS, kernel_source
+
+pytest.importorskip("cuda.bindings.nvrtc")
+
+
+@pytest.mark.parametrize("order", [20, 31])
+@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+def test_kernels_compile_without_spills(architecture, order):
+    usage = compile_for(f"sm_{architecture}", kernel_source(order)).usage
+    assert {name: use.spilled_bytes for name, use in usage.items()} == dict.fromkeys(KERNELS, 0)
+    # Only the walk's stack may be in local memory. Weights and taps stay in registers.
+    assert [name for name, use in usage.items() if use.stack_bytes] == ["combine"]
+
+
+def test_a_spill_would_be_seen():
+    squeezed = kernel_source(31).replace("void combine", "void __maxnreg__(24) combine")
+    assert compile_for("sm_80", squeezed).usage["combine"].spilled_bytes > 0
+
+
+def test_what_only_a_host_compiler_knows_is_an_error():
+    with pytest.raises(BackendError, match="do not compile for sm_80.*M_PI"):
+        compile_for("sm_80", kernel_source(1) + "__device__ double pi = M_PI;")

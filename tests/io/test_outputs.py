@@ -1,0 +1,75 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import gputdi
+from gputdi.model import Monochromatic
+from tests.support import assert_same
+
+STORED = Path(__file__).with_name("stored")
+MOJITO_NAMES = ["X2", "Y2", "Z2", "A2", "E2", "T2"]
+
+
+@pytest.fixture(scope="module")
+def output(simulation, tmp_path_factory):
+    path = tmp_path_factory.mktemp("output") / "tdi.h5"
+    gputdi.process_file(simulation, path, MOJITO_NAMES, order=21, backend="numpy")
+    return path
+
+
+def test_a_simulation_on_disk_equals_one_in_memory(simulation):
+    stored, made = gputdi.read(simulation), gputdi.simulate(5400, source=Monochromatic(), seed=3)
+    assert_same(gputdi.process(stored)["Y2"], gputdi.process(made)["Y2"], 1e-12)
+
+
+def test_the_layout_and_what_it_records(output, simulation):
+    expected = gputdi.process(gputdi.read(simulation), MOJITO_NAMES, order=21)
+    with h5py.File(output) as file:
+        sampling, settings = file["tdis/sampling"].attrs, json.loads(file.attrs["settings"])
+        first = round(sampling["t0"] / sampling["dt"])
+        assert 0 <= first - expected.valid.start <= 2
+        assert 0 <= expected.valid.stop - first - sampling["size"] <= 2
+        assert isinstance(sampling["size"], np.integer)
+        for name in MOJITO_NAMES:
+            assert_same(file["tdis"][name][()], expected[name][first:][: sampling["size"]], 1e-9)
+        assert not file["tdis/tdi_flags"][()].any()
+        facts = [file.attrs[n] for n in ("format_version", "units", "gputdi_version", "order")]
+        assert facts == [1, "Hz", gputdi.__version__, 21]
+        assert {"pipeline_name", "lolipops_version", "time_frame"} <= set(file.attrs)
+    assert {"clock", "backend", "input", "delays", "downsample", "start", "stop"} <= set(settings)
+
+
+def test_mojito_opens_it(output):
+    mojito = pytest.importorskip("mojito", reason="mojito needs Python 3.12")
+    with mojito.MojitoL1File(output) as file:
+        tdi = gputdi.read_tdi(output)
+        assert_same(file.tdis.x2[:], tdi["X2"], 0)
+        assert_same(file.tdis.time_sampling.t(), tdi.times, 0)
+
+
+def test_files_of_format_version_1_open():
+    """These two files were written once, and must never be written again."""
+    data, tdi = gputdi.read(STORED / "measurements-1.h5"), gputdi.read_tdi(STORED / "tdi-1.h5")
+    assert (data.size, data.fs, data.metadata["seed"]) == (108, 0.125, 9)
+    assert dict(tdi.combinations) == {name: gputdi.combination(name) for name in ("U16_3", "A2")}
+    assert tdi.metadata["orbits"](0.0)[0] == pytest.approx(2.5e9 / 299792458)
+    first = round(tdi.t0 * tdi.fs)
+    assert_same(tdi["A2"], gputdi.process(data, "A2")["A2"][first:][: tdi.size], 1e-11)
+
+
+def test_a_newer_format_is_refused(output, tmp_path):
+    with h5py.File(shutil.copy(output, tmp_path), "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(gputdi.InputError, match="format version 2.*Upgrade"):
+        gputdi.read_tdi(tmp_path / output.name)
+
+
+@pytest.mark.parametrize("name", ["../up", "a/b", "sampling", "", "tdi_flags", "a\0b"])
+def test_a_name_never_becomes_a_path(simulation, tmp_path, name):
+    with pytest.raises(gputdi.InputError, match="cannot name a combination|needs a name"):
+        gputdi.process_file(simulation, tmp_path / "out.h5", {name: "A2"})
+    assert not list(tmp_path.iterdir())

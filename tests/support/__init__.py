@@ -1,0 +1,38 @@
+"""What several tests need."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+
+from gputdi.arrays import to_host
+
+ROOT = Path(__file__).resolve().parents[2]
+LINKS = ("12", "23", "31", "13", "32", "21")
+
+
+def importable(name):
+    try:
+        importlib.import_module(name)
+    except ImportError:
+        return False
+    return True
+
+
+def assert_same(result, expected, tolerance):
+    """Equal gaps, something besides gaps, and no difference above this absolute tolerance."""
+    result, expected = to_host(result), to_host(expected)
+    np.testing.assert_array_equal(np.isnan(result), np.isnan(expected))
+    assert np.isfinite(expected).any()
+    assert np.nanmax(np.abs(result - expected)) <= tolerance
+
+
+def assert_close_where_valid(result, expected, tolerance, lost):
+    """As above, for a result that may have lost this many samples that `expected` has."""
+    result = to_host(result)
+    assert np.isnan(result).sum() <= lost
+    assert_same(result, np.where(np.isnan(result), np.nan, expected), tolerance)
+
+
+def largest(series):
+    return np.nanmax(np.abs(to_host(series)))

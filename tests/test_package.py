@@ -1,0 +1,67 @@
+"""The package as users get it."""
+
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import gputdi
+from tests.support import ROOT
+
+# What has been released. Names may be added, and never taken away.
+_PUBLIC = {
+    "gputdi": "BackendError Combination DataWarning InputError Measurements TDI __version__ "
+    "combination delay delay_chain process process_file read read_orbits read_tdi search simulate",
+    "gputdi.model": "Instrument Monochromatic Noise Orbits Sky Waveform link_response "
+    "noise_spectra rank response sensitivity",
+    "gputdi.inference": "Estimate Forecast Likelihood estimate forecast spectrum",
+    "gputdi.plots": "corner_plot sensitivity_plot space_time_diagram spectra_plot "
+    "uncertainties_plot",
+}
+
+
+@pytest.mark.parametrize("name", _PUBLIC)
+def test_the_public_names_are_these_and_are_documented(name):
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == _PUBLIC[name].split()
+    assert all(getattr(module, member).__doc__ for member in module.__all__)
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_runs_and_finds_its_kernels(simulation, tmp_path, route):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in ("gputdi", "kernels"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if route == "wheel":
+        run(*pip, "wheel", *offline, "-w", tmp_path, source)
+        (target,) = tmp_path.glob("gputdi-*.whl")
+    else:
+        author = ("-c", "user.name=gputdi", "-c", "user.email=", "-c", "commit.gpgsign=false")
+        for step in (["init"], ["add", "."], [*author, "commit", "-m", "All"]):
+            run("git", *step, cwd=source)
+        target = f"git+{source.as_uri()}"
+    run(*pip, "install", *offline, "--target", site, target)
+    shutil.rmtree(source)
+
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    run(site / "bin/gputdi", "process", simulation, "-o", "o.h5", "--backend", "numpy", **outside)
+    assert list(gputdi.read_tdi(tmp_path / "o.h5")) == ["X2", "Y2", "Z2"]
+    script = "from gputdi.backends.cuda.source import *; print(kernel_folder(), kernel_source(20))"
+    text = run(sys.executable, "-c", script, **outside)
+    assert text.startswith(str(site.resolve() / "gputdi" / "kernels"))
+    assert "__global__ void combine" in text
