@@ -1,1 +1,1 @@
-"""Speed, memory and long-run accuracy. Run each from the checkout: python -m benchmarks.speed"""
+"""Speed, memory and long-run accuracy. docs/performance.md says how to run each."""

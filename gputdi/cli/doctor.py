@@ -74,10 +74,8 @@ def _check_gpu() -> int:
     failed = False
     for (name, reference), on_gpu in zip(_cases(np).items(), _cases(cupy).values(), strict=True):
         on_gpu()  # compiles
-        (expected, slow), (result, fast) = (
-            _timed(partial(reference, backend="numpy"), cupy),
-            _timed(on_gpu, cupy),
-        )
+        expected, slow = _timed(partial(reference, backend="numpy"), cupy)
+        result, fast = _timed(on_gpu, cupy)
         same_gaps = np.array_equal(np.isnan(result), np.isnan(expected))
         error = np.nanmax(np.abs(result - expected)) / np.nanstd(expected) if same_gaps else np.inf
         failed |= not error < _TOLERANCE
@@ -107,9 +105,9 @@ def _cases(xp: Any) -> dict[str, Callable[..., Any]]:
         sci_beat_notes=1e7,
         ref_beat_notes=7e6,
     )
-    noise += 1e7 * np.array([1, 1, 1, -1, -1, -1])[:, None]
+    beat_notes = 1e7 * np.array([1, 1, 1, -1, -1, -1])[:, None]
     totals = gputdi.Measurements(
-        **dict(zip(names, xp.asarray(noise), strict=True)), **common, total=True
+        **dict(zip(names, xp.asarray(noise + beat_notes), strict=True)), **common, total=True
     )
 
     def process(data: gputdi.Measurements, backend: str | None = None) -> Any:

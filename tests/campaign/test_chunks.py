@@ -86,7 +86,13 @@ def test_the_floor_holds_on_both_sides_of_a_gap(shared):
     tdi = gputdi.process(data.replace(sci=sci, pseudoranges=ranges), ["X2", "U16_3"])
     assert tdi.flags[tdi.valid].sum() < 2600
     floors = floor.read_floor(shared / "instrument-2.3-long.floor.h5")
+    without_gap = gputdi.process(data, list(tdi))
     for name in tdi:
         for side in (slice(49_000), slice(51_000, None)):
-            ratios = floor.band_ratios(tdi[name][side], floors[name][side], 4, floor.BANDS, 40_000)
-            assert ratios.max() <= 1.10
+            ratios, clean = (
+                floor.band_ratios(each[name][side], floors[name][side], 4, floor.BANDS, 40_000)
+                for each in (tdi, without_gap)
+            )
+            np.testing.assert_allclose(ratios, clean, rtol=0.005)
+            # On half the file the window's main lobe is wider than the lowest band.
+            assert ratios[1:].max() <= 1.10

@@ -17,7 +17,7 @@ from tests.support import assert_same, files
 def assert_is_a_figure(path):
     pixels = imread(path)
     assert min(pixels.shape[:2]) > 400
-    assert 0.01 < (pixels[..., :3].std(axis=-1) > 0.05).mean() < 0.5  # some of it is coloured
+    assert (pixels[..., :3].std(axis=-1) > 0.05).sum() > 2000  # axes and text alone are grey
 
 
 def test_process_names_its_outputs_and_says_what_it_did(cli, simulation):
@@ -33,6 +33,7 @@ def test_process_names_its_outputs_and_says_what_it_did(cli, simulation):
     assert (list(tdi), tdi.settings["clock"]) == (["X2", "Y2", "Z2"], False)
 
 
+@pytest.mark.filterwarnings("always::gputdi.errors.DataWarning")
 def test_a_first_generation_combination_gets_one_warning(cli, simulation):
     status, _, messages = cli("process", simulation, "-o", "o.h5", "-c", "X1", "--chunk-size", 999)
     assert (status, messages.count("gputdi: warning: X1 is of generation 1.5")) == (0, 1)

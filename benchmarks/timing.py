@@ -1,0 +1,84 @@
+"""Clocks, and the machine that they ran on."""
+
+import os
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gputdi.backends import selection
+
+Timer = Callable[[], float]
+# A fast call is repeated for this long in each round, so that no one stall decides its median.
+_ROUND_SECONDS = 1.0
+
+
+def usable_backends() -> list[str]:
+    return [name for name in selection.MODULES if selection.obstacle(name) is None]
+
+
+def wall_clock(call: Callable[[], Any]) -> Timer:
+    def timed() -> float:
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start
+
+    return timed
+
+
+def device_clock(call: Callable[[], Any]) -> Timer:
+    """Between two events on the current CUDA stream."""
+    cupy = import_module("cupy")
+
+    def timed() -> float:
+        start, end = cupy.cuda.Event(), cupy.cuda.Event()
+        start.record()
+        call()
+        end.record()
+        end.synchronize()
+        return cupy.cuda.get_elapsed_time(start, end) / 1e3
+
+    return timed
+
+
+def medians(timers: Mapping[Any, Timer], rounds: int) -> dict[Any, float]:
+    """Seconds for each warm call. They take turns, so a machine that drifts slows all alike."""
+    seconds: dict[Any, list[float]] = {name: [] for name in timers}
+    for _ in range(rounds):
+        for name, timer in timers.items():
+            end = time.perf_counter() + _ROUND_SECONDS
+            seconds[name].append(timer())
+            while time.perf_counter() < end:
+                seconds[name].append(timer())
+    return {name: statistics.median(values) for name, values in seconds.items()}
+
+
+def matrix_product_flops(xp: Any, rounds: int, size: int = 2048) -> float:
+    """The FP64 operations in a second that a matrix product reaches, on all cores or on the GPU."""
+    matrix = xp.ones((size, size))
+    timer = (wall_clock if xp is np else device_clock)(lambda: matrix @ matrix)
+    timer()
+    return 2 * size**3 / medians({"product": timer}, rounds)["product"]
+
+
+def hardware() -> dict[str, Any]:
+    listing = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    facts = {
+        "cpu": model[1] if model else platform.processor(),
+        "logical_cores": os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        "packages": {name: metadata.version(name) for name in ("gputdi", "numpy", "numba", "pytdi")},
+        "gpu": None,
+    }
+    if "cuda" in usable_backends():
+        runtime = import_module("cupy").cuda.runtime
+        facts["gpu"] = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+    return facts

@@ -1,0 +1,88 @@
+"""The same work in whole-array operations, as one would write it in CuPy without raw kernels.
+
+Delays change linearly within a light path here, which spares this version work that ours does.
+"""
+
+import math
+from typing import Any
+
+import gputdi
+from gputdi.algebra.combination import terms_of
+from gputdi.algebra.derivation import clock_difference
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Step, Word
+from gputdi.algebra.polynomial import collect
+from gputdi.arrays import Array, namespace
+
+
+def delay(x: Array, shift: Array, order: int) -> Array:
+    """x at n - shift[n], for an odd order. The ends wrap round."""
+    xp, nodes = namespace(x), range(-(order // 2), order // 2 + 2)
+    whole = xp.floor(-shift)
+    mu, base = -shift - whole, xp.arange(x.size) + whole.astype(int)
+    total, product = xp.zeros(x.size), xp.ones(x.size)
+    for k in nodes:
+        constant = 1 / math.prod(k - other for other in nodes if other != k)
+        total = total * (mu - k) + constant * product * x[(base + k) % x.size]
+        product = product * (mu - k)
+    return total
+
+
+def process(data: gputdi.Measurements, names: list[str], delays: Array, order: int) -> Array:
+    """A row for each name. `delays` is in samples, by link and sample. Sidebands are used if any."""
+    xp = namespace(delays)
+    rates = xp.concatenate([delays[:, 1:2] - delays[:, :1], delays[:, 1:] - delays[:, :-1]], 1)
+
+    def shifted(word: Word, x: Array) -> Array:
+        shift, doppler = 0.0, 1.0
+        for step in word:
+            row = LINKS.index(step.link)
+            light_time, factor = delays[row] - rates[row] * shift, 1 - rates[row]
+            shift = shift + (-light_time / factor if step.advance else light_time)
+            doppler = doppler / factor if step.advance else doppler * factor
+        return doppler * delay(x, shift, order) if word else x
+
+    variables = {("eta", link): values for link, values in (data.eta or {}).items()}
+    if not variables:
+        variables = _intermediate(data, lambda link, x: shifted((Step.delay(link),), x))
+    return xp.stack(
+        [
+            sum(weight * shifted(word, variables[key]) for (key, word), weight in terms.items())
+            for terms in (_terms(data, name) for name in names)
+        ]
+    )
+
+
+def _intermediate(data: gputdi.Measurements, received: Any) -> dict[tuple[str, str], Array]:
+    motion = {link: (data.ref[link] - data.tmi[link]) / 2 for link in LINKS}
+    sideband = {link: data.ref_sideband[link] - data.ref[link] for link in LINKS}
+    pairs = list(zip(LEFT_LINKS, RIGHT_LINKS, strict=True))
+    lasers = {ij[0]: (data.ref[ij] - data.ref[ik]) / 2 for ij, ik in pairs}
+    modulation = {ij[0]: (sideband[ik] - sideband[ij]) / 2 for ij, ik in pairs}
+    variables = {}
+    for link in LINKS:
+        (here, there), eta = link, data.sci[link] + motion[link]
+        r = data.sci_sideband[link] - data.sci[link]
+        if link in LEFT_LINKS:
+            eta = eta + received(link, motion[link[::-1]] - lasers[there])
+            r = r + received(link, modulation[there])
+        else:
+            eta, r = eta + received(link, motion[link[::-1]]) + lasers[here], r - modulation[here]
+        variables["eta", link] = eta
+        variables["r", link] = r / data.modulation_frequencies[link[::-1]]
+    return variables
+
+
+def _terms(data: gputdi.Measurements, name: str) -> dict[tuple[tuple[str, str], Word], float]:
+    """The weight of each shifted variable, so that none is interpolated twice."""
+    parts = []
+    for link, word, weight in terms_of(gputdi.combination(name)):
+        parts.append(((("eta", link), word), weight))
+        if data.sci_sideband is not None:
+            b = dict(zip("123", map(float, data.ref_beat_notes.values()), strict=True))
+            left = link in LEFT_LINKS
+            a = float(data.sci_beat_notes[link]) + (-b[link[1]] if left else b[link[0]])
+            parts += [((("r", link), word), -weight * b[link[1]])] * left
+            parts += [
+                ((("r", r.link), r.word), weight * a * r.weight) for r in clock_difference(word)
+            ]
+    return collect(parts)
