@@ -75,7 +75,9 @@ def hardware() -> dict[str, Any]:
         "logical_cores": os.cpu_count(),
         "system": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
-        "packages": {name: metadata.version(name) for name in ("gputdi", "numpy", "numba", "pytdi")},
+        "packages": {
+            name: metadata.version(name) for name in ("gputdi", "numpy", "numba", "pytdi")
+        },
         "gpu": None,
     }
     if "cuda" in usable_backends():

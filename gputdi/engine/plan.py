@@ -45,17 +45,16 @@ def make_plan(
     combinations = keyed_combinations(asked)
     if clock:
         _check_clock_subtraction(data, combinations)
-    margins, reach = _margins_and_reach(combinations.values(), arms, order, data.eta is None)
+    values, limits = tuple(combinations.values()), tuple(arms.limits.items())
+    margins, reach = _margins_and_reach(values, limits, order, data.eta is None)
     if (size := arms.record.size) <= sum(margins):
         raise InputError(
             f"the record is shorter than the combination: it has {size} samples, and "
-            f"{', '.join(map(str, combinations.values()))} at order {order} needs at least "
+            f"{', '.join(map(str, values))} at order {order} needs at least "
             f"{sum(margins) + 1}. Give a longer record, and check that the delays are in seconds"
         )
-    _warn_of_laser_noise(arms, combinations.values())
-    return Plan(
-        combinations, _tree(tuple(combinations.values())), bool(clock), order, margins, reach
-    )
+    _warn_of_laser_noise(arms, values)
+    return Plan(combinations, _tree(values), bool(clock), order, margins, reach)
 
 
 def keyed_combinations(asked: Any) -> dict[Any, Combination]:
@@ -100,12 +99,17 @@ def _clock_obstacle(value: Combination) -> str | None:
     return clock_obstacle(terms_of(value))
 
 
+@lru_cache(maxsize=16)
 def _margins_and_reach(
-    combinations: Iterable[Combination], arms: Arms, order: int, from_streams: bool
+    combinations: tuple[Combination, ...],
+    limits: tuple[tuple[str, tuple[float, float]], ...],
+    order: int,
+    from_streams: bool,
 ) -> tuple[tuple[int, int], tuple[int, int]]:
+    delays = dict(limits)
     first_pass = {
-        link: [max(samples, 0) * from_streams for samples in extent(order, *limits)]
-        for link, limits in arms.limits.items()
+        link: [max(samples, 0) * from_streams for samples in extent(order, *ends)]
+        for link, ends in limits
     }
     before = after = 0
     for value in combinations:
@@ -113,7 +117,7 @@ def _margins_and_reach(
             # Curves are read along the way, and they too end with the record.
             low = high = 0.0
             for step in word:
-                least, most = arms.limits[step.link]
+                least, most = delays[step.link]
                 low, high = (
                     (low - most, high - least) if step.advance else (low + least, high + most)
                 )

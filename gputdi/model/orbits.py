@@ -125,7 +125,7 @@ def arguments_of(orbits: Orbits) -> dict[str, Any]:
 
 
 def unchecked_light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
-    return np.moveaxis(orbits._light_times(times) + orbits._mean_light_times, -1, 0)
+    return np.moveaxis(orbits._light_times(times) + orbits._mean_light_times, -1, 0).copy()
 
 
 def link_ends(orbits: Orbits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

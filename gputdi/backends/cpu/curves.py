@@ -10,9 +10,9 @@ from gputdi.backends.cpu.lanes import (
     WIDTH,
     Outputs,
     Pointer,
-    all_between,
     inlined,
     lane_numbers,
+    leading_between,
     load,
     offset,
     pointer,
@@ -49,12 +49,18 @@ def _fit(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @inlined
-def _evaluate(coefficients: Any, u: Any, inverse_step: float) -> Any:
-    """Horner's rule, whose partial sums also give the rate."""
+def _in_samples(knots: Pointer, k: int, scale: float) -> tuple[float, float, float, float]:
+    """The cubic about knot k, in powers of the samples past it."""
+    constant, linear, quadratic, cubic = _fit(knots[k - 1], knots[k], knots[k + 1], knots[k + 2])
+    return constant, linear * scale, quadratic * scale * scale, cubic * scale * scale * scale
+
+
+@inlined
+def _evaluate(coefficients: Any, u: Any) -> Any:
+    """The value and the rate."""
     constant, linear, quadratic, cubic = coefficients
-    inner = u * cubic + quadratic
-    outer = u * inner + linear
-    return u * outer + constant, (u * (u * cubic + inner) + outer) * inverse_step
+    value = u * (u * (u * cubic + quadratic) + linear) + constant
+    return value, u * (u * (3.0 * cubic) + 2.0 * quadratic) + linear
 
 
 @inlined
@@ -77,17 +83,18 @@ def _one(table: Table, knots: Pointer, index: int, shift: float) -> tuple[float,
         return np.nan, np.nan
     cell, past = _locate(table, index, shift)
     k = min(max(cell, 1), table.knots - 3)
-    u = (past - shift) * table.inverse_step + (cell - k)
-    return _evaluate(
-        _fit(knots[k - 1], knots[k], knots[k + 1], knots[k + 2]), u, table.inverse_step
-    )
+    x = past - shift + ((cell - k) << table.step_bits)
+    return _evaluate(_in_samples(knots, k, table.inverse_step), x)
 
 
 @inlined
 def _run(
     table: Table, knots: Pointer, index: int, start: int, count: int, shifts: Pointer, out: Outputs
 ) -> int:
-    """Go on from `start` for as long as the knots follow one pattern. Returns where that ended."""
+    """Go on from `start` for as long as the knots follow one pattern. Returns where that ended.
+
+    Lanes past that end are stored too, and the next run writes over them.
+    """
     if not _is_inside(table, index + start, shifts[start]):
         return start
     (cell, past), k = _locate(table, index + start, shifts[start]), start
@@ -95,21 +102,24 @@ def _run(
         # A knot for each sample, so the cell moves along with the sample.
         while k < count and 1 <= cell <= table.knots - 2 - WIDTH:
             u = past - load(shifts, k)
-            if not all_between(u, -TINY, 1.0):
-                break
             a, b, c = load(knots, cell - 1), load(knots, cell), load(knots, cell + 1)
-            _store_both(out, k, _evaluate(_fit(a, b, c, load(knots, cell + 2)), u, 1.0))
+            _store_both(out, k, _evaluate(_fit(a, b, c, load(knots, cell + 2)), u))
+            good = leading_between(u, -TINY, 1.0)
+            if good < WIDTH:
+                return k + good
             k, cell = k + WIDTH, cell + WIDTH
         return k
     near = min(max(cell, 1), table.knots - 3)
-    coefficients = _fit(knots[near - 1], knots[near], knots[near + 1], knots[near + 2])
-    end = min((table.record_size - 1) * table.inverse_step - cell, 1.0)
-    samples = past + lane_numbers()
+    coefficients = _in_samples(knots, near, table.inverse_step)
+    first = float((cell - near) << table.step_bits)
+    last = min(first + (1 << table.step_bits), table.record_size - 1.0 - (near << table.step_bits))
+    samples = (past + first) + lane_numbers()
     while k < count:
-        u = (samples - load(shifts, k)) * table.inverse_step
-        if not all_between(u, -TINY, end):
-            break
-        _store_both(out, k, _evaluate(coefficients, u + float(cell - near), table.inverse_step))
+        x = samples - load(shifts, k)
+        _store_both(out, k, _evaluate(coefficients, x))
+        good = leading_between(x, first - TINY, last)
+        if good < WIDTH:
+            return k + good
         k, samples = k + WIDTH, samples + float(WIDTH)
     return k
 
@@ -136,6 +146,5 @@ def curve_tile(
     while done < count:
         start, done = done, _run(table, knots, index, done, count, shifts, out)
         if done == start:
-            done += WIDTH
-            for k in range(start, done):
-                out[0][k], out[1][k] = _one(table, knots, index + k, shifts[k])
+            out[0][done], out[1][done] = _one(table, knots, index + done, shifts[done])
+            done += 1

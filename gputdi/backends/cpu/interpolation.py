@@ -13,8 +13,8 @@ from gputdi.backends.cpu.lanes import (
     WIDTH,
     Outputs,
     Pointer,
-    all_between,
     inlined,
+    leading_between,
     load,
     pointer,
     spread,
@@ -139,7 +139,7 @@ def _read_run(
         return start
     last = min(count, source.stop - source.start - tap - taps.order - 1) - WIDTH
     (low, high), stop = _zone(first_mu, taps), start
-    while stop <= last and all_between(-float(whole) - load(shifts, stop), low, high):
+    while stop <= last and leading_between(-float(whole) - load(shifts, stop), low, high) == WIDTH:
         stop += WIDTH
 
     fading = first_mu > taps.fade_start
@@ -170,7 +170,9 @@ def read_tile(
     """out[0][k] = the first stream at index + k - shifts[k], and likewise a paired second."""
     done = 0
     while done < count:
-        start, done = done, _read_run(source, index, done, count, shifts, taps, out)
+        # The last lanes end with the tile, even if they repeat some samples.
+        start = done
+        done = _read_run(source, index, max(min(start, count - WIDTH), 0), count, shifts, taps, out)
         if done > start:
             continue
         done = min(start + WIDTH, count)

@@ -11,9 +11,11 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import njit, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+# Enough independent sums to keep the multipliers busy, and few enough to stay in registers.
+WIDTH = 32 if "+avx512f" in get_host_cpu_features() else 8
 
 # What these are is known only inside compiled code.
 Pointer: TypeAlias = Any
@@ -129,10 +131,10 @@ def lane_numbers(builder: Any) -> Any:
     return _VECTOR([float(lane) for lane in range(WIDTH)])
 
 
-@_intrinsic(types.boolean, _LANES, types.float64, types.float64)
-def all_between(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
-    """Whether low < lane < high in every lane, which NaN never is."""
+@_intrinsic(types.intp, _LANES, types.float64, types.float64)
+def leading_between(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """How many lanes in a row, from the first, have low < lane < high, which NaN never has."""
     above = builder.fcmp_ordered(">", lanes, _spread(builder, low))
     below = builder.fcmp_ordered("<", lanes, _spread(builder, high))
     mask = builder.bitcast(builder.and_(above, below), ir.IntType(WIDTH))
-    return builder.icmp_unsigned("==", mask, mask.type(-1))
+    return builder.cttz(builder.not_(builder.zext(mask, ir.IntType(64))), ir.IntType(1)(0))

@@ -9,8 +9,8 @@ from gputdi.backends.interface import STACK_DEPTH
 
 # Samples handled at a time. A dozen rows of this length fit the first-level cache.
 TILE = 256
-# Rows a power of two apart would make the processor confuse their loads and stores.
-ROW_LENGTH = TILE + 24
+# Lanes may run past a tile. And rows a power of two apart would share cache sets.
+ROW_LENGTH = TILE + 40
 
 # The rows of the scratch. A walk is three rows in a row, and so is each slot of the stack.
 LIGHT_TIME, RATE, FIRST, SECOND, TRIAL, ADVANCE, BEAT_NOTE, UNUSED = range(8)
