@@ -1,0 +1,111 @@
+"""Our speed beside itself: fused and not, by size, by threads, and against the FP64 peak."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from importlib import import_module
+from typing import Any
+
+import numba
+import numpy as np
+
+import gputdi
+from benchmarks.peers import FS, MICHELSON, ORDER, difference, white_noise
+from benchmarks.roofline import edge_counts
+from benchmarks.timing import (
+    Timer,
+    device_clock,
+    matrix_product_flops,
+    medians,
+    usable_backends,
+    wall_clock,
+)
+from gputdi.arrays import to_host
+from gputdi.backends.interface import Clock
+
+CHAIN = "1<2<1<3<1<3<1<2<1"
+# The numpy back end would take minutes on more.
+_MOST_FOR_NUMPY = 10**6
+# Additions and multiplications for a pair of taps, and for the same pair of a second stream.
+_FIRST_STREAM, _SECOND_STREAM = 11, 6
+
+
+def _placed(data: gputdi.Measurements, backend: str) -> gputdi.Measurements:
+    return data.to("cuda" if backend == "cuda" else "cpu")
+
+
+def _warm(call: Callable[[], Any], backend: str) -> Timer:
+    call()
+    return (device_clock if backend == "cuda" else wall_clock)(call)
+
+
+def _module(backend: str) -> Any:
+    return import_module("cupy") if backend == "cuda" else np
+
+
+def chain(size: int, rounds: int, backend: str) -> dict[str, float]:
+    """Nanoseconds a sample for eight links at once, and for one delay after another."""
+    xp, data = _module(backend), white_noise(size, only_eta=True)
+    x = xp.asarray(np.sin(0.2 * np.arange(size)))
+    delays = dict(zip(data.eta, xp.asarray(data.delays(data.times)), strict=True))
+    links = [CHAIN[k] + CHAIN[k + 2] for k in range(0, len(CHAIN) - 1, 2)]
+
+    def in_turn() -> Any:
+        once = partial(gputdi.delay, fs=FS, order=ORDER, backend=backend)
+        return reduce(lambda y, link: once(y, delays[link]), reversed(links), x)
+
+    fused = partial(gputdi.delay_chain, x, CHAIN, data.delays, FS, ORDER, backend, t0=data.t0)
+    difference(fused(), to_host(in_turn()), 1e-12, "the fused chain")
+    seconds = medians({"fused": _warm(fused, backend), "in turn": _warm(in_turn, backend)}, rounds)
+    return {name: 1e9 * value / size for name, value in seconds.items()}
+
+
+def _u16_3(data: gputdi.Measurements, backend: str) -> Timer:
+    return _warm(partial(gputdi.process, data, "U16_3", True, ORDER, backend), backend)
+
+
+def by_size(sizes: list[int], rounds: int) -> dict[str, dict[int, float]]:
+    """Nanoseconds a sample for U16_3, by back end."""
+    found: dict[str, dict[int, float]] = {name: {} for name in usable_backends()}
+    for size in sizes:
+        data = white_noise(size)
+        names = [name for name in found if name != "numpy" or size <= _MOST_FOR_NUMPY]
+        timers = {name: _u16_3(_placed(data, name), name) for name in names}
+        for name, seconds in medians(timers, rounds).items():
+            found[name][size] = 1e9 * seconds / size
+    return found
+
+
+def by_threads(size: int, rounds: int) -> dict[int, float]:
+    """Nanoseconds a sample for U16_3 on `cpu`."""
+    most, timer = numba.get_num_threads(), _u16_3(white_noise(size), "cpu")
+
+    def with_threads(count: int) -> float:
+        numba.set_num_threads(count)
+        return timer()
+
+    counts = sorted({min(1 << bits, most) for bits in range(most.bit_length() + 1)})
+    seconds = medians({count: partial(with_threads, count) for count in counts}, rounds)
+    return {count: 1e9 * value / size for count, value in seconds.items()}
+
+
+def share_of_peak(size: int, rounds: int, backend: str) -> dict[str, float]:
+    """The interpolations' arithmetic alone, over what a matrix product does in the same time."""
+    eta, streams = (_placed(white_noise(size, only), backend) for only in (True, False))
+    x = eta.eta["12"]
+    seconds = _module(backend).asarray(eta.delays(eta.times)[0])
+    xyz, u16_3 = edge_counts(MICHELSON, Clock.OFF), edge_counts(["U16_3"], Clock.LINEAR)
+    process = partial(gputdi.process, order=ORDER, backend=backend)
+    # Each with its interpolations of one stream, and of two.
+    cases = {
+        "delay": (partial(gputdi.delay, x, seconds, FS, ORDER, backend), 1, 0),
+        "second pass (X2, Y2, Z2)": (partial(process, eta, clock=False), xyz.single, 0),
+        "both passes (U16_3)": (partial(process, streams, "U16_3"), 3, 3 + u16_3.paired),
+    }
+    times = medians({name: _warm(case[0], backend) for name, case in cases.items()}, rounds)
+    peak, pairs = matrix_product_flops(_module(backend), rounds), (ORDER + 1) // 2
+    operations = {
+        name: pairs * ((single + paired) * _FIRST_STREAM + paired * _SECOND_STREAM)
+        for name, (_, single, paired) in cases.items()
+    }
+    shares = {name: operations[name] * size / times[name] / peak for name in cases}
+    return {"matrix product, GFLOP/s": peak / 1e9} | shares
