@@ -133,22 +133,22 @@ def u16_3(size: int, rounds: int) -> list[Row]:
     return _compare("U16_3 with clock and modulation", ("PyTDI", call), ours, 1e-8, rounds)
 
 
-def _smooth_eta(size: int) -> gputdi.Measurements:
-    """Factorised forms interpolate several times over, so they agree only on band-limited data."""
+def smooth_eta(size: int) -> gputdi.Measurements:
+    """For peers that interpolate several times over, and so agree only on band-limited data."""
     data = white_noise(size, only_eta=True)
     kernel = np.kaiser(121, 25)
     return data.replace(eta=[np.convolve(row, kernel, "same") for row in data.eta.values()])
 
 
 def michelson(size: int, rounds: int) -> list[Row]:
-    data = _smooth_eta(size)
+    data = smooth_eta(size)
     peer = "PyTDI, factorised", partial(pytdi_peer.factorised_michelson, _for_pytdi(data), ORDER)
     return _compare("X2, Y2, Z2 from eta", peer, _process_variants(data, MICHELSON), 1e-8, rounds)
 
 
 def fastlisaresponse(size: int, rounds: int, python: str, folder: Path) -> list[Row]:
     """It sums delays at one time and has no Doppler factors, so it agrees only roughly."""
-    data = _smooth_eta(size).replace(t0=0.0)
+    data = smooth_eta(size).replace(t0=0.0)
     np.savez(folder / "eta.npz", eta=list(data.eta.values()), fs=FS, order=ORDER, margin=_EDGE)
     _write_orbits(folder / "orbits.h5", data.delays, size / FS)
     peer_seconds = []

@@ -28,7 +28,7 @@ def _comparisons(arguments: argparse.Namespace, folder: Path) -> Iterator[peers.
         yield from peers.fastlisaresponse(size, rounds, arguments.fastlisaresponse, folder)
     yield from peers.whole_command(arguments.days, rounds, folder)
     if arguments.lisainstrument:
-        yield from peers.simulator(size, rounds, arguments.lisainstrument, folder)
+        yield from peers.simulator(size // 4, rounds, arguments.lisainstrument, folder)
 
 
 def measure(arguments: argparse.Namespace) -> dict[str, Any]:

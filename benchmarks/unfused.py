@@ -28,7 +28,7 @@ def delay(x: Array, shift: Array, order: int) -> Array:
 
 
 def process(data: gputdi.Measurements, names: list[str], delays: Array, order: int) -> Array:
-    """A row for each name. `delays` is in samples, by link and sample. Sidebands are used if any."""
+    """A row for each name. `delays` is in samples, by link and sample. Any sidebands are used."""
     xp = namespace(delays)
     rates = xp.concatenate([delays[:, 1:2] - delays[:, :1], delays[:, 1:] - delays[:, :-1]], 1)
 

@@ -38,6 +38,8 @@ def run(*command, **options):
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_runs_and_finds_its_kernels(simulation, tmp_path, route):
+    if route == "git" and not shutil.which("git"):
+        pytest.skip("git is not installed")
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("gputdi", "kernels"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -90,7 +90,7 @@ class Likelihood:
         self._series = {"numpy": self._chebyshev_series(mixed)}
         # A line in the data meets the noise at its own frequency, whichever is tried. Weighting
         # each trial by the noise at the trial's would pull the peak towards the quieter side.
-        f = np.linspace(*self.bounds[1], _TRIALS)
+        f = np.linspace(self.bounds[1, 0], self.bounds[1, 1], _TRIALS)
         overlap, norm = self._sums(f)
         noise = self._noise(f)
         self._series["numpy"] /= noise[np.argmax(np.abs(overlap) ** 2 / norm / noise)]

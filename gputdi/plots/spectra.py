@@ -64,6 +64,8 @@ def spectra_plot(
         curves = list(_curves(results, key, instrument, theory, segment))
         _draw(panel, curves, signal_frequency)
         panel.set_title(literal(key), fontsize="medium" if columns == 1 else "small")
+        if columns > 1:
+            panel.minorticks_off()  # in a grid they take most of the time
     for panel in axes[len(keys) :]:
         panel.set_visible(False)
     for panel in axes[max(len(keys) - columns, 0) : len(keys)]:
