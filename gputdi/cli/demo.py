@@ -2,6 +2,8 @@
 
 import dataclasses
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import gputdi
@@ -31,16 +33,16 @@ def run(arguments: Namespace) -> None:
 
     print(f"Simulating two days and forming {_COMBINATION} on the {backend} back end", flush=True)
     source = Monochromatic(phase=1.0)
-    data = gputdi.simulate(source=source, seed=seed, backend=backend)
-    results = [
-        gputdi.process(data, _COMBINATION, clock, backend=backend) for clock in (False, True)
-    ]
     before, after = (forecast(_COMBINATION, source, clock_subtracted=c) for c in (False, True))
-
     loud = dataclasses.replace(source, amplitude=source.amplitude * _CORNER_SNR / after.snr)
-    data = gputdi.simulate(source=loud, seed=seed, backend=backend)
-    tdi = gputdi.process(data, _COMBINATION, backend=backend)
-    posterior = estimate(tdi, _COMBINATION, loud, seed=seed)
+    # Drawing the noise takes one core, so the two records are made side by side.
+    with ThreadPoolExecutor() as pool:
+        data, loud_data = pool.map(
+            lambda each: gputdi.simulate(source=each, seed=seed, backend=backend), (source, loud)
+        )
+    process = partial(gputdi.process, combinations=_COMBINATION, backend=backend)
+    results = [process(data, clock=False), process(data)]
+    posterior = estimate(process(loud_data), _COMBINATION, loud, seed=seed)
 
     figures = (
         plots.spectra_plot(results, signal_frequency=source.frequency),

@@ -24,7 +24,7 @@ def part_of(series, t0, fs, tdi):
 def test_chunks_equal_one_call(simulation, tmp_path, chunk_size):
     whole, calls = gputdi.process(gputdi.read(simulation), "U16_3")["U16_3"], []
     options = {"chunk_size": chunk_size, "progress": lambda *counts: calls.append(counts)}
-    report, tdi = run(simulation, tmp_path / "out.h5", "U16_3", backend="cpu", **options)
+    report, tdi = run(simulation, tmp_path / "out.h5", "U16_3", **options)
     assert_same(tdi["U16_3"], part_of(whole, 0, 4, tdi), ROUNDING)
     assert (len(calls), calls[-1]) == (-(-report.size // chunk_size), (report.size, report.size))
 
