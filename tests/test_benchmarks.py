@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from benchmarks import peers, roofline, scaling, speed, timing
+from benchmarks import peers, roofline, timing
 from gputdi.backends.cuda.nvrtc import compile_for
 from gputdi.backends.interface import Clock
 
 
 def test_the_rows_of_a_gpu_agree_with_their_peers(cupy, monkeypatch, tmp_path):
-    pytest.importorskip("numba")
+    speed = pytest.importorskip("benchmarks.speed", exc_type=ImportError, reason="it needs Numba")
     monkeypatch.setattr(timing, "_ROUND_SECONDS", 0)
-    monkeypatch.setattr(scaling, "matrix_product_flops", lambda xp, rounds: 1e9)
+    monkeypatch.setattr("benchmarks.scaling.matrix_product_flops", lambda xp, rounds: 1e9)
     monkeypatch.setattr(peers, "whole_command", lambda *_: [])
     speed.main(["-o", str(tmp_path), "--samples=2100", "--rounds=1", "--largest-power=4"])
     table = (tmp_path / "speed.md").read_text()

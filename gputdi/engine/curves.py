@@ -59,7 +59,9 @@ def delay_curves(delays: Any, record: Record, needed: Sequence[str] = LINKS) -> 
         values, step_bits = _tabulated("delays", delays, record)
         return Curves(values * record.fs, step_bits)
     given = link_series("delays", delays, record.size, needed, DELAY_DIGITS)
-    return Curves(stacked([given.get(link, 0.0) for link in LINKS], record.size) * record.fs)
+    table = stacked([given.get(link, 0.0) for link in LINKS], record.size)
+    table *= record.fs
+    return Curves(table)
 
 
 def link_series(
@@ -108,10 +110,12 @@ def _tabulated(name: str, function: LinkFunction, record: Record) -> Curves:
 
 def _limits(link: str, delays: Curves) -> tuple[float, float]:
     row = delays.values[LINKS.index(link)]
-    xp = namespace(row)
-    good = xp.isfinite(row)
-    smallest = float(xp.where(good, row, np.inf).min())
-    largest = float(xp.where(good, row, -np.inf).max())
+    smallest, largest = float(row.min()), float(row.max())
+    if not math.isfinite(largest - smallest):
+        xp = namespace(row)
+        good = xp.isfinite(row)
+        smallest = float(xp.where(good, row, np.inf).min())
+        largest = float(xp.where(good, row, -np.inf).max())
     if not 0 <= smallest < np.inf:
         found = "is negative" if smallest < 0 else "has no finite sample"
         raise InputError(f"the delay of link {link} {found}; give light travel times in seconds")

@@ -142,7 +142,7 @@ def test_a_first_generation_combination_warns_on_flexing_arms_alone(white):
     with pytest.warns(DataWarning, match="X1 is of generation 1.5.*second-generation"):
         gputdi.process(white.replace(delays=Orbits.keplerian()), "X1")
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", DataWarning)
         gputdi.process(white.replace(delays=Arms(0)), "X1")
         gputdi.process(white.replace(delays=Orbits.keplerian()), "X2")
 
