@@ -90,7 +90,7 @@ def as_figure(results: dict[str, Any]) -> Figure:
         [row["ratio"] for row in rows],
         color=[_COLOURS[row["ours"].split()[0].strip(",")] for row in rows],
     )
-    ratios.bar_label(bars, "{:,.1f}", padding=3, fontsize="small")
+    ratios.bar_label(bars, fmt="{:.3g}", padding=3, fontsize="small")
     largest = max(row["ratio"] for row in rows)
     ratios.set(xscale="log", xlim=(0.5, 5 * largest), xlabel="Times as fast as the peer")
     ratios.tick_params(axis="y", labelsize="small")
