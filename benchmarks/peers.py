@@ -20,7 +20,7 @@ from benchmarks import pytdi_peer, unfused
 from benchmarks.timing import Timer, device_clock, medians, usable_backends, wall_clock
 from gputdi.arrays import to_host
 from gputdi.cli import main
-from gputdi.engine.measurements import streams_of
+from gputdi.engine.measurements import STREAM_NAMES, streams_of
 from gputdi.model import Instrument, Orbits
 
 ORDER, FS, MICHELSON = 21, 4.0, ["X2", "Y2", "Z2"]
@@ -53,7 +53,7 @@ def white_noise(size: int, only_eta: bool = False) -> gputdi.Measurements:
     instrument = Instrument()
     notes = ("sci_beat_notes", "ref_beat_notes", "modulation_frequencies")
     return gputdi.Measurements(
-        **dict(zip(("sci", "tmi", "ref", "sci_sideband", "ref_sideband"), noise, strict=True)),
+        **dict(zip(STREAM_NAMES, noise, strict=True)),
         **{name: getattr(instrument, name) for name in notes},
         **common,
     )

@@ -4,14 +4,16 @@ Delays change linearly within a light path here, which spares this version work 
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import gputdi
 from gputdi.algebra.combination import terms_of
-from gputdi.algebra.derivation import clock_difference
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Step, Word
-from gputdi.algebra.polynomial import collect
+from gputdi.algebra.polynomial import Term
 from gputdi.arrays import Array, namespace
+from gputdi.model import Instrument
+from gputdi.model.spectra import clock_correction
 
 
 def delay(x: Array, shift: Array, order: int) -> Array:
@@ -46,8 +48,12 @@ def process(data: gputdi.Measurements, names: list[str], delays: Array, order: i
         variables = _intermediate(data, lambda link, x: shifted((Step.delay(link),), x))
     return xp.stack(
         [
-            sum(weight * shifted(word, variables[key]) for (key, word), weight in terms.items())
-            for terms in (_terms(data, name) for name in names)
+            sum(
+                weight * shifted(word, variables[kind, link])
+                for kind, terms in _terms(data, name).items()
+                for link, word, weight in terms
+            )
+            for name in names
         ]
     )
 
@@ -67,22 +73,18 @@ def _intermediate(data: gputdi.Measurements, received: Any) -> dict[tuple[str, s
             r = r + received(link, modulation[there])
         else:
             eta, r = eta + received(link, motion[link[::-1]]) + lasers[here], r - modulation[here]
-        variables["eta", link] = eta
-        variables["r", link] = r / data.modulation_frequencies[link[::-1]]
+        variables["eta", link], variables["r", link] = eta, r
     return variables
 
 
-def _terms(data: gputdi.Measurements, name: str) -> dict[tuple[tuple[str, str], Word], float]:
-    """The weight of each shifted variable, so that none is interpolated twice."""
-    parts = []
-    for link, word, weight in terms_of(gputdi.combination(name)):
-        parts.append(((("eta", link), word), weight))
-        if data.sci_sideband is not None:
-            b = dict(zip("123", map(float, data.ref_beat_notes.values()), strict=True))
-            left = link in LEFT_LINKS
-            a = float(data.sci_beat_notes[link]) + (-b[link[1]] if left else b[link[0]])
-            parts += [((("r", link), word), -weight * b[link[1]])] * left
-            parts += [
-                ((("r", r.link), r.word), weight * a * r.weight) for r in clock_difference(word)
-            ]
-    return collect(parts)
+def _terms(data: gputdi.Measurements, name: str) -> dict[str, Iterable[Term]]:
+    """The terms in eta and, with sidebands, those in the sideband minus the carrier."""
+    terms = terms_of(gputdi.combination(name))
+    if data.sci_sideband is None:
+        return {"eta": terms}
+    instrument = Instrument(
+        sci_beat_notes=data.sci_beat_notes,
+        ref_beat_notes=data.ref_beat_notes,
+        modulation_frequencies=data.modulation_frequencies,
+    )
+    return {"eta": terms, "r": clock_correction(terms, instrument)}

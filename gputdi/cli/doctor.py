@@ -16,6 +16,7 @@ from gputdi.arrays import to_host
 from gputdi.backends import selection
 from gputdi.backends.cuda.nvrtc import compile_for
 from gputdi.backends.cuda.source import KERNELS, kernel_folder, kernel_source
+from gputdi.engine.measurements import STREAM_NAMES
 from gputdi.errors import BackendError
 
 _PACKAGES = (
@@ -97,17 +98,17 @@ def _cases(xp: Any) -> dict[str, Callable[..., Any]]:
     """Calls that between them take every kernel through every mode, on white noise."""
     noise = np.random.default_rng(0).standard_normal((5, 6, _SAMPLES))
     delays = xp.asarray(8.3 + 0.01 * np.arange(6)[:, None] + 3e-6 * np.arange(_SAMPLES))
-    names, x = ("sci", "tmi", "ref", "sci_sideband", "ref_sideband"), xp.asarray(noise[0, 0])
+    x = xp.asarray(noise[0, 0])
     common: dict[str, Any] = {"fs": 4.0, "delays": delays, "modulation_frequencies": 2.4e9}
     fluctuations = gputdi.Measurements(
-        **dict(zip(names, xp.asarray(noise), strict=True)),
+        **dict(zip(STREAM_NAMES, xp.asarray(noise), strict=True)),
         **common,
         sci_beat_notes=1e7,
         ref_beat_notes=7e6,
     )
     beat_notes = 1e7 * np.array([1, 1, 1, -1, -1, -1])[:, None]
     totals = gputdi.Measurements(
-        **dict(zip(names, xp.asarray(noise + beat_notes), strict=True)), **common, total=True
+        **dict(zip(STREAM_NAMES, xp.asarray(noise + beat_notes), strict=True)), **common, total=True
     )
 
     def process(data: gputdi.Measurements, backend: str | None = None) -> Any:

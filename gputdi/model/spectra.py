@@ -72,7 +72,7 @@ def noise_spectra(
         for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True)
     )
     through_r = dict(
-        zip(LINKS, transfer(_correction(terms, instrument), f, light_times), strict=True)
+        zip(LINKS, transfer(clock_correction(terms, instrument), f, light_times), strict=True)
     )
     in_r = sum(abs(through_r[link]) ** 2 for link in LINKS)
     shared = sum((p[link] * through_r[link].conj()).real for link in LINKS)
@@ -84,7 +84,7 @@ def noise_spectra(
     )
 
 
-def _correction(terms: tuple[Term, ...], instrument: Instrument) -> Iterator[Term]:
+def clock_correction(terms: tuple[Term, ...], instrument: Instrument) -> Iterator[Term]:
     """What subtraction adds, as terms in the sideband minus the carrier."""
     if clock_obstacle(terms):
         return
