@@ -133,7 +133,7 @@ def u16_3(size: int, rounds: int) -> list[Row]:
     return _compare("U16_3 with clock and modulation", ("PyTDI", call), ours, 1e-8, rounds)
 
 
-def smooth_eta(size: int) -> gputdi.Measurements:
+def _smooth_eta(size: int) -> gputdi.Measurements:
     """For peers that interpolate several times over, and so agree only on band-limited data."""
     data = white_noise(size, only_eta=True)
     kernel = np.kaiser(121, 25)
@@ -141,14 +141,14 @@ def smooth_eta(size: int) -> gputdi.Measurements:
 
 
 def michelson(size: int, rounds: int) -> list[Row]:
-    data = smooth_eta(size)
+    data = _smooth_eta(size)
     peer = "PyTDI, factorised", partial(pytdi_peer.factorised_michelson, _for_pytdi(data), ORDER)
     return _compare("X2, Y2, Z2 from eta", peer, _process_variants(data, MICHELSON), 1e-8, rounds)
 
 
 def fastlisaresponse(size: int, rounds: int, python: str, folder: Path) -> list[Row]:
     """It sums delays at one time and has no Doppler factors, so it agrees only roughly."""
-    data = smooth_eta(size).replace(t0=0.0)
+    data = _smooth_eta(size).replace(t0=0.0)
     np.savez(folder / "eta.npz", eta=list(data.eta.values()), fs=FS, order=ORDER, margin=_EDGE)
     _write_orbits(folder / "orbits.h5", data.delays, size / FS)
     peer_seconds = []

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 import gputdi
-from benchmarks.peers import FS, MICHELSON, ORDER, difference, smooth_eta, white_noise
+from benchmarks.peers import FS, MICHELSON, ORDER, difference, white_noise
 from benchmarks.roofline import edge_counts
 from benchmarks.timing import (
     Timer,
@@ -44,8 +44,9 @@ def _module(backend: str) -> Any:
 
 def chain(size: int, rounds: int, backend: str) -> dict[str, float]:
     """Nanoseconds a sample for eight links at once, and for one delay after another."""
-    xp, data = _module(backend), smooth_eta(size)
-    x = xp.asarray(data.eta["12"])
+    xp, data = _module(backend), white_noise(size, only_eta=True)
+    # A growing angle would be rounded, and the two ways interpolate that noise differently.
+    x = xp.asarray(np.sin(2 * np.pi * (np.arange(size) % 32) / 32))
     delays = dict(zip(data.eta, xp.asarray(data.delays(data.times)), strict=True))
     links = [CHAIN[k] + CHAIN[k + 2] for k in range(0, len(CHAIN) - 1, 2)]
 
@@ -54,7 +55,7 @@ def chain(size: int, rounds: int, backend: str) -> dict[str, float]:
         return reduce(lambda y, link: once(y, delays[link]), reversed(links), x)
 
     fused = partial(gputdi.delay_chain, x, CHAIN, data.delays, FS, ORDER, backend, t0=data.t0)
-    difference(fused(), to_host(in_turn()), 1e-8, "the fused chain")
+    difference(fused(), to_host(in_turn()), 1e-12, "the fused chain")
     seconds = medians({"fused": _warm(fused, backend), "in turn": _warm(in_turn, backend)}, rounds)
     return {name: 1e9 * value / size for name, value in seconds.items()}
 
