@@ -18,10 +18,10 @@ from pytdi.dsp import timeshift
 import gputdi
 from benchmarks import pytdi_peer, unfused
 from benchmarks.timing import Timer, device_clock, medians, usable_backends, wall_clock
-from gputdi.arrays import to_host
 from gputdi.cli import main
-from gputdi.engine.measurements import STREAM_NAMES, streams_of
+from gputdi.ground.arrays import to_host
 from gputdi.model import Instrument, Orbits
+from gputdi.records.measurements import STREAM_NAMES, streams_of
 
 ORDER, FS, MICHELSON = 21, 4.0, ["X2", "Y2", "Z2"]
 _T0 = 4e6  # when all arms flex at different rates

@@ -19,8 +19,8 @@ from benchmarks.timing import (
     usable_backends,
     wall_clock,
 )
-from gputdi.arrays import to_host
 from gputdi.backends.interface import Clock
+from gputdi.ground.arrays import to_host
 
 CHAIN = "1<2<1<3<1<3<1<2<1"
 # The numpy back end would take minutes on more.

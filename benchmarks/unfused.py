@@ -11,7 +11,7 @@ import gputdi
 from gputdi.algebra.combination import terms_of
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Step, Word
 from gputdi.algebra.polynomial import Term
-from gputdi.arrays import Array, namespace
+from gputdi.ground.arrays import Array, namespace
 from gputdi.model import Instrument
 from gputdi.model.spectra import clock_correction
 

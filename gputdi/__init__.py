@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from gputdi.algebra.combination import Combination
     from gputdi.algebra.search import search
     from gputdi.campaign.run import process_file
-    from gputdi.engine.measurements import Measurements
-    from gputdi.engine.process import process
-    from gputdi.engine.result import TDI
     from gputdi.engine.shifting import delay, delay_chain
     from gputdi.io.orbits import read_orbits
     from gputdi.io.reader import read
     from gputdi.io.tdi import read_tdi
+    from gputdi.pipeline.process import process
+    from gputdi.records.measurements import Measurements
+    from gputdi.records.result import TDI
     from gputdi.simulation.simulator import simulate
 
 __all__ = [
@@ -45,13 +45,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "TDI": "engine.result",
+    "TDI": "records.result",
     "Combination": "algebra.combination",
-    "Measurements": "engine.measurements",
+    "Measurements": "records.measurements",
     "combination": "algebra.catalogue",
     "delay": "engine.shifting",
     "delay_chain": "engine.shifting",
-    "process": "engine.process",
+    "process": "pipeline.process",
     "process_file": "campaign.run",
     "read": "io.reader",
     "read_orbits": "io.orbits",

@@ -1,9 +1,9 @@
 """Combinations by name, and the one function that accepts every way of writing one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, Protocol, TypeAlias, cast
 
 from gputdi.algebra.combination import (
     Combination,
@@ -15,6 +15,18 @@ from gputdi.algebra.combination import (
 from gputdi.algebra.paths import parse_path
 from gputdi.algebra.pytdi_bridge import BEAM_STRING, read_beams
 from gputdi.errors import InputError
+
+
+class _HasComponents(Protocol):
+    components: Mapping[str, Any]
+
+
+# A name, a loop or two paths as text; polynomials by link; or PyTDI's combination of eta.
+CombinationLike: TypeAlias = str | Combination | Mapping[str, Any] | _HasComponents
+# One, several, or a mapping from names of one's own to such.
+Combinations: TypeAlias = (
+    CombinationLike | Iterable[CombinationLike] | Mapping[Any, CombinationLike]
+)
 
 # Each entry gives the names of a combination and of its rotations. X and alpha have PyTDI's
 # signs, so X2 = -X16_1.
@@ -44,7 +56,7 @@ def _named() -> dict[str, Combination]:
     return {name.lower(): value.named(name) for name, value in found.items()}
 
 
-def combination(description: Any, second_path: str | None = None) -> Combination:
+def combination(description: CombinationLike, second_path: str | None = None) -> Combination:
     """Make a combination from any of these descriptions.
 
     - A name: X, Y, Z, A, E, T, alpha, beta or gamma followed by 1 or 2; E8_1, X16_1, U16_3.
@@ -56,7 +68,7 @@ def combination(description: Any, second_path: str | None = None) -> Combination
     - Polynomials by link, {"12": [(1.0, []), (-1.0, ["D_13", "D_31"])], ...}.
     """
     if second_path is not None:
-        return _from_two_paths(description, second_path)
+        return _from_two_paths(cast(str, description), second_path)
     if isinstance(description, Combination):
         return description
     if isinstance(description, str):

@@ -10,6 +10,7 @@ from gputdi.errors import InputError
 LINKS = ("12", "23", "31", "13", "32", "21")
 LEFT_LINKS = LINKS[:3]
 RIGHT_LINKS = ("13", "21", "32")  # in the order of the spacecraft, like LEFT_LINKS
+RIGHT_BENCH = (3, 5, 4)  # their places among LINKS
 MAX_LINKS = 256
 
 _ARROWS = {"<-": "<", "->": ">", "←": "<", "→": ">", "⟵": "<", "⟶": ">"}

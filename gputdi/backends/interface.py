@@ -7,9 +7,9 @@ has the left bench s, and the left link l is sent by spacecraft (l + 1) % 3.
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from gputdi.arrays import Array
+from gputdi.ground.arrays import Array
+from gputdi.records.tables import Curves
 
-RIGHT_BENCH = (3, 5, 4)
 # The walk enters the largest branch last, so a tree needs 2**depth edges to fill the stack.
 STACK_DEPTH = 24
 # An advance is solved by Newton's method. Its last correction is applied, so what remains is the
@@ -22,17 +22,6 @@ class Clock(IntEnum):
     OFF = 0
     LINEAR = 1  # fluctuations: subtract beat notes times r
     MEASURED = 2  # totals: take 1 + r as the Doppler factor
-
-
-class Curves(NamedTuple):
-    """Slow functions of time, a row each, with a knot every 2**step_bits samples from sample 0.
-
-    One column means constants. Otherwise there are at least four, and a value comes from the cubic
-    through the nearest four knots. It is NaN outside the record.
-    """
-
-    values: Array
-    step_bits: int = 0
 
 
 class Edge(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends.interface import (
     ADVANCE_ITERATIONS,
     ADVANCE_TOLERANCE,
-    RIGHT_BENCH,
     Clock,
     Curves,
     Edge,

@@ -20,8 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Far above any use, and well within what the running product can hold.
-MAX_ORDER = 95
 # An even order's stencil would jump at the half sample. It fades within this distance of it.
 FADE = 1 / 64
 # Beyond this a double no longer tells one sample from the next.

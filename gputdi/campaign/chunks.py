@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.campaign.downsampling import downsampled, half_length
-from gputdi.engine.lane import Lane
+from gputdi.campaign.worker import Worker
 from gputdi.engine.plan import Plan
 from gputdi.io.reader import Recording
+from gputdi.pipeline.downsampling import downsampled, half_length
 
 # While one thread reads, the other computes, and the caller writes.
 _THREADS = 2
@@ -33,16 +33,16 @@ class Task:
 
 def run_chunk(task: Task, begin: int, end: int) -> np.ndarray:
     """The output samples from `begin` to `end` in Hz, a row for each combination."""
-    lanes = vars(_local).setdefault("lanes", {})
-    if task.backend not in lanes:
-        lanes[task.backend] = Lane(task.backend)
-    lane, half = lanes[task.backend], half_length(task.factor)
+    workers = vars(_local).setdefault("workers", {})
+    if task.backend not in workers:
+        workers[task.backend] = Worker(task.backend)
+    worker, half = workers[task.backend], half_length(task.factor)
     low = task.first + begin * task.factor - half
     high = task.first + (end - 1) * task.factor + half + 1
     start = max(low - task.plan.reach[0], 0)
     stop = min(high + task.plan.reach[1], task.recording.record.size)
-    data = task.recording.load(start, stop, partial(lane.buffer, "streams"))
-    rows = downsampled(lane.execute(task.plan, data)[:, low - start : high - start], task.factor)
+    data = task.recording.load(start, stop, partial(worker.buffer, "streams"))
+    rows = downsampled(worker.execute(task.plan, data)[:, low - start : high - start], task.factor)
     return rows * data.laser_frequency if data.units == "fractional" else rows
 
 

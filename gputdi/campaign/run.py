@@ -12,18 +12,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gputdi.campaign import downsampling
 from gputdi.campaign.chunks import Task, on_cluster, on_threads
-from gputdi.engine.curves import Arms, Record, survey_arms
 from gputdi.engine.devices import fastest_backend
 from gputdi.engine.plan import DEFAULT_COMBINATIONS, keyed_combinations, make_plan
-from gputdi.engine.process import settings_of
-from gputdi.engine.validation import checked_order, whole_number
 from gputdi.errors import InputError
+from gputdi.ground.aliases import FilePath
+from gputdi.ground.checks import checked_order, whole_number
 from gputdi.io.draft import Draft, check_output
-from gputdi.io.hdf5 import FilePath
 from gputdi.io.reader import Recording, open_recording, samples_between
 from gputdi.io.tdi import dataset_names, describe_tdi, tdi_datasets, wave_convention
+from gputdi.pipeline import downsampling
+from gputdi.pipeline.process import settings_of
+from gputdi.records.tables import Arms, Sampling, tabulated_arms
 from gputdi.version import __version__
 
 # Input samples. A GPU needs more than a processor's caches do to stay busy.
@@ -148,13 +148,13 @@ def _fill(
 def _arms_around(recording: Recording, span: tuple[int, int]) -> Arms:
     """The delays over the span alone, since orbits need cover no more, for the whole record."""
     record = recording.record
-    part = Record(record.t0 + span[0] / record.fs, record.fs, span[1] - span[0])
-    return survey_arms(recording.delays, part)._replace(record=record)
+    part = Sampling(record.t0 + span[0] / record.fs, record.fs, span[1] - span[0])
+    return tabulated_arms(recording.delays, part)._replace(record=record)
 
 
 def _output_samples(
-    record: Record, span: tuple[int, int], margins: tuple[int, int], factor: int
-) -> tuple[int, Record]:
+    record: Sampling, span: tuple[int, int], margins: tuple[int, int], factor: int
+) -> tuple[int, Sampling]:
     """The input sample at which the output starts, and the output's own sampling."""
     half = downsampling.half_length(factor)
     low, high = max(span[0], margins[0] + half), min(span[1], record.size - margins[1] - half)
@@ -166,10 +166,10 @@ def _output_samples(
             f"no output is left: the combinations and any filter use up the first {lost[0]} and "
             f"the last {lost[1]} of the record. Pick a longer or later span, or downsample less"
         )
-    return kept[0], Record(record.t0 + kept[0] / record.fs, record.fs / factor, len(kept))
+    return kept[0], Sampling(record.t0 + kept[0] / record.fs, record.fs / factor, len(kept))
 
 
-def _fingerprint(task: Task, record: Record, arms: Arms) -> str:
+def _fingerprint(task: Task, record: Sampling, arms: Arms) -> str:
     """Stands for all that the result depends on, which the back end and the chunks are not."""
     status = Path(task.recording.path).stat()
     facts = (

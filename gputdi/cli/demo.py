@@ -11,8 +11,8 @@ from gputdi import plots
 from gputdi.cli.common import save_figure, save_json
 from gputdi.cli.estimate import print_estimate, summary_of
 from gputdi.engine.devices import fastest_backend
-from gputdi.engine.validation import whole_number
 from gputdi.errors import InputError
+from gputdi.ground.checks import whole_number
 from gputdi.inference import estimate, forecast
 from gputdi.io.draft import check_output
 from gputdi.model import Monochromatic

@@ -6,7 +6,6 @@ from argparse import Namespace
 from typing import Any
 
 from gputdi.cli.common import check_figure, save_figure, save_json, source_with_flags
-from gputdi.engine.result import TDI
 from gputdi.errors import InputError
 from gputdi.inference import Estimate, estimate
 from gputdi.io.draft import check_output
@@ -14,6 +13,7 @@ from gputdi.io.orbits import read_orbits
 from gputdi.io.tdi import read_tdi
 from gputdi.model import Instrument, Monochromatic, Noise
 from gputdi.model.sources import source_from
+from gputdi.records.result import TDI
 
 
 def run(arguments: Namespace) -> None:

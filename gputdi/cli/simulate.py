@@ -6,8 +6,8 @@ from typing import Any
 
 from gputdi.cli.common import SOURCE_FLAGS, progress_bar, sky_from, source_with_flags
 from gputdi.engine.devices import fastest_backend
-from gputdi.engine.validation import positive_number
 from gputdi.errors import InputError
+from gputdi.ground.checks import positive_number
 from gputdi.io.draft import check_output
 from gputdi.io.orbits import read_orbits
 from gputdi.io.simulation import read_waveform, write_simulation

@@ -4,13 +4,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
-from gputdi.arrays import Array, device_of, on_device
 from gputdi.backends import selection
-from gputdi.backends.cuda.diagnosis import OUT_OF_MEMORY
 from gputdi.backends.interface import Backend
-from gputdi.errors import BackendError
+from gputdi.ground.arrays import Array, device_of, on_device
+from gputdi.ground.devices import explaining_a_full_gpu
 
 
 def backend_name(asked: str | None, example: Array) -> str:
@@ -39,13 +36,5 @@ def running_on(name: str, example: Array = None) -> Iterator[Backend]:
     """The back end, with the device of `example` current."""
     with device_of(example):
         backend = selection.load(name)
-        try:
+        with explaining_a_full_gpu(backend.xp):
             yield backend
-        except MemoryError as error:
-            if backend.xp is not np and isinstance(error, backend.xp.cuda.memory.OutOfMemoryError):
-                raise DeviceMemoryError(OUT_OF_MEMORY) from None
-            raise
-
-
-class DeviceMemoryError(BackendError, MemoryError):
-    """The GPU is full."""

@@ -5,14 +5,16 @@ import numpy as np
 from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LINKS, Word
 from gputdi.algebra.polynomial import laser_residual
+from gputdi.model.instrument import noise_shape
+from gputdi.records.measurements import LISA_LASER_FREQUENCY
 
 # LISA's expected noise as fractional frequency: 30 Hz of the lasers at 1064 nm, 7.9 pm of readout
 # and 2.4 fm/s^2 on the test masses, each per root hertz. The residual peaks among these.
 _F = np.array([[3e-4], [1e-3], [3e-3], [1e-2], [1e-1]])
-_RELAXED = np.hypot(1, (2e-3 / _F) ** 2)
-_LASER = 30 / 2.816e14 * _RELAXED
-_READOUT = 7.9e-12 * _RELAXED * 2 * np.pi * _F / 299792458
-_TEST_MASS = 2.4e-15 * np.hypot(1, 4e-4 / _F) / (2 * np.pi * _F * 299792458)
+_LASER, _READOUT, _TEST_MASS = (
+    level * noise_shape(name, _F, LISA_LASER_FREQUENCY)
+    for name, level in (("laser", 30), ("optical_path", 7.9e-12), ("test_mass", 2.4e-15))
+)
 
 
 def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray) -> float:

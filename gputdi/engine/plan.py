@@ -12,12 +12,12 @@ from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.polynomial import clock_obstacle
 from gputdi.backends.interface import Tree
 from gputdi.backends.stencil import extent
-from gputdi.engine.curves import Arms
 from gputdi.engine.laser_residual import laser_excess
-from gputdi.engine.measurements import Measurements, survey_of
 from gputdi.engine.tree import build_tree
-from gputdi.engine.validation import checked_order
 from gputdi.errors import DataWarning, InputError
+from gputdi.ground.checks import checked_order
+from gputdi.records.measurements import Measurements, tables_of
+from gputdi.records.tables import Arms
 
 DEFAULT_COMBINATIONS = ("X2", "Y2", "Z2")
 
@@ -40,7 +40,7 @@ def make_plan(
     data: Measurements, asked: Any, clock: bool, order: int, arms: Arms | None = None
 ) -> Plan:
     """Plan for `data`, or for a longer record with these `arms` of which it is a piece."""
-    arms = arms or survey_of(data).arms
+    arms = arms or tables_of(data).arms
     order = checked_order(order)
     combinations = keyed_combinations(asked)
     if clock:

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from gputdi.algebra.paths import LINKS, parse_path, reduced
 from gputdi.algebra.polynomial import Term
-from gputdi.arrays import Array, moved, namespace
 from gputdi.backends.interface import Clock, Job
-from gputdi.engine.curves import Record, delay_curves
 from gputdi.engine.devices import backend_name, running_on
-from gputdi.engine.levels import block_levels
-from gputdi.engine.process import curves_on, tree_on
+from gputdi.engine.execute import curves_on, tree_on
+from gputdi.engine.offsets import block_levels
 from gputdi.engine.tree import build_tree
-from gputdi.engine.validation import checked_order, finite_number, positive_number, real_array
 from gputdi.errors import InputError
+from gputdi.ground.aliases import Delays, Series
+from gputdi.ground.arrays import Array, moved, namespace
+from gputdi.ground.checks import checked_order, finite_number, positive_number, real_array
+from gputdi.records.tables import Sampling, delay_curves
 
 
-def delay(x: Array, seconds: Any, fs: float, order: int = 20, backend: str | None = None) -> Array:
+def delay(
+    x: Array, seconds: Series, fs: float, order: int = 20, backend: str | None = None
+) -> Array:
     """x(t - seconds), by Lagrange interpolation.
 
     x: a NumPy or CuPy array sampled at `fs` Hz along its last axis.
@@ -44,7 +46,7 @@ def delay(x: Array, seconds: Any, fs: float, order: int = 20, backend: str | Non
 def delay_chain(
     x: Array,
     path: str,
-    delays: Any,
+    delays: Delays,
     fs: float,
     order: int = 20,
     backend: str | None = None,
@@ -65,7 +67,7 @@ def delay_chain(
     """
     x, word, order = _checked_series(x), reduced(parse_path(path)), checked_order(order)
     size = x.shape[-1]
-    record = Record(finite_number("t0", t0), positive_number("the sampling rate fs", fs), size)
+    record = Sampling(finite_number("t0", t0), positive_number("the sampling rate fs", fs), size)
     needed = [link for link in LINKS if any(step.link == link for step in word)]
     with running_on(backend_name(backend, x), x) as kernels:
         xp = kernels.xp

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.arrays import Array, namespace, to_host
-from gputdi.engine.result import TDI
-from gputdi.engine.validation import whole_number
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.errors import DataWarning, InputError
+from gputdi.ground.arrays import Array, namespace, to_host
+from gputdi.ground.checks import whole_number
 from gputdi.inference.fisher import Forecast
 from gputdi.inference.likelihood import Likelihood
 from gputdi.inference.sampler import Sampler, mixing, unwrapped
 from gputdi.inference.template import PARAMETERS
 from gputdi.model.instrument import Instrument
 from gputdi.model.sources import Monochromatic
+from gputdi.records.result import TDI
 
 _WORST_R_HAT = 1.05
 
@@ -60,7 +61,7 @@ class Estimate:
 
 def estimate(
     tdi: TDI,
-    combination: Any,
+    combination: CombinationLike,
     source: Monochromatic,
     instrument: Instrument | None = None,
     *,

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
-from gputdi.engine.validation import positive_number
 from gputdi.errors import InputError
+from gputdi.ground.checks import positive_number
 from gputdi.inference.template import PARAMETERS, Template
 from gputdi.model.instrument import Instrument
 from gputdi.model.sources import PAPER_DURATION, Monochromatic, placed
@@ -38,7 +39,7 @@ class Forecast:
 
 
 def forecast(
-    combination: Any,
+    combination: CombinationLike,
     source: Monochromatic,
     duration: float = PAPER_DURATION,
     instrument: Instrument | None = None,

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.arrays import Array, moved, namespace, to_host
-from gputdi.engine.result import TDI, key_of
-from gputdi.engine.validation import real_array
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.errors import InputError
+from gputdi.ground.aliases import Series
+from gputdi.ground.arrays import Array, moved, namespace, to_host
+from gputdi.ground.checks import real_array
 from gputdi.inference.fisher import Forecast, checked_noise, checked_source
 from gputdi.inference.spectrum import spectrum
 from gputdi.inference.stretches import detrended, long_runs, taper
@@ -23,6 +24,7 @@ from gputdi.inference.template import Template, envelope_cycles
 from gputdi.model.instrument import Instrument
 from gputdi.model.sources import Monochromatic
 from gputdi.model.spectra import noise_spectra
+from gputdi.records.result import TDI, key_of
 
 # The paper's priors: this far in ln H, and this many cycles in the record, about the guess.
 _PRIOR_HALF_WIDTH = 5.0
@@ -52,7 +54,7 @@ class Likelihood:
     def __init__(
         self,
         tdi: TDI,
-        combination: Any,
+        combination: CombinationLike,
         source: Monochromatic,
         instrument: Instrument | None = None,
         *,
@@ -127,7 +129,7 @@ class Likelihood:
         information = self._template.information(f, self._weights)
         return Forecast(np.exp(2 * ln_amplitude) * information * self._gain / self._noise(f))
 
-    def _noise(self, f: Any) -> np.ndarray:
+    def _noise(self, f: Series) -> np.ndarray:
         return checked_noise(self._psd(np.atleast_1d(f))) * np.ones(np.size(f))
 
     def _chebyshev_series(self, mixed: np.ndarray) -> np.ndarray:

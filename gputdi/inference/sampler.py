@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.arrays import Array, moved, to_host
+from gputdi.ground.arrays import Array, moved, to_host
 
 _PHASE = 2
 # This share of the proposals are jumps, half to anywhere in the priors and half to near the peak.

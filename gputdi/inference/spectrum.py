@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gputdi.arrays import Array, finite_runs, namespace, signal_module
-from gputdi.engine.validation import positive_number, real_array
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, finite_runs, namespace, signal_module
+from gputdi.ground.checks import positive_number, real_array
 from gputdi.inference.stretches import detrended, long_runs, taper
 
 # Side lobes below -240 dB keep laser noise near the Nyquist frequency out of the millihertz band.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.arrays import Array, finite_runs, moved, namespace, to_host
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, finite_runs, moved, namespace, to_host
 
 _PIECE = 1 << 18
 # Total frequencies leave a trend that turns with the orbits. It gets a degree for each such span.

@@ -18,7 +18,8 @@ import h5py
 import numpy as np
 
 from gputdi.errors import InputError
-from gputdi.io.hdf5 import UNFINISHED, FilePath
+from gputdi.ground.aliases import FilePath
+from gputdi.io.hdf5 import UNFINISHED
 
 _PROGRESS = "progress"
 _ROOM_FOR_METADATA = 1 << 22

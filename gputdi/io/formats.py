@@ -9,10 +9,8 @@ import h5py
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.engine.curves import Record
-from gputdi.engine.measurements import STREAM_NAMES
-from gputdi.engine.validation import finite_number, positive_number, whole_number
 from gputdi.errors import InputError
+from gputdi.ground.checks import finite_number, positive_number, whole_number
 from gputdi.io.hdf5 import (
     MEASUREMENTS_FORMAT,
     TDI_FORMAT,
@@ -24,6 +22,8 @@ from gputdi.io.hdf5 import (
 )
 from gputdi.io.orbits import stored_metadata
 from gputdi.model.orbits import SPEED_OF_LIGHT
+from gputdi.records.measurements import STREAM_NAMES
+from gputdi.records.tables import Sampling
 
 _LONGEST_LITERAL = 10_000
 _PIECE = 1 << 20
@@ -35,7 +35,7 @@ _DEFAULT_FILTER_DELAY = 4.5
 class Layout:
     """`streams` gives the file's name for each of ours, and `arguments` go to `Measurements`."""
 
-    record: Record
+    record: Sampling
     streams: dict[str, str]
     arguments: dict[str, Any]
     metadata: dict[str, Any]
@@ -105,7 +105,7 @@ def _lisa_instrument(file: h5py.File, dialect: _Dialect) -> Layout:
         _literal(settings, "clock_offsets") if ambiguity and "clock_offsets" in settings else {}
     )
     return Layout(
-        Record(t0 + dialect.start_up / fs, fs, size - dialect.start_up),
+        Sampling(t0 + dialect.start_up / fs, fs, size - dialect.start_up),
         streams,
         arguments,
         {
@@ -141,8 +141,8 @@ def _literal(settings: Mapping[str, Any], name: str) -> Any:
         raise InputError(f"its setting {name} is not plain data: {value[:60]!r}") from None
 
 
-def _record(settings: Mapping[str, Any]) -> Record:
-    return Record(
+def _record(settings: Mapping[str, Any]) -> Sampling:
+    return Sampling(
         finite_number("its setting t0", setting(settings, "t0")),
         positive_number("its setting fs", setting(settings, "fs")),
         whole_number("its setting size", setting(settings, "size"), 1),
@@ -174,7 +174,7 @@ def _eta_only(file: h5py.File) -> Layout:
             raise InputError("its times are not evenly spaced. Fill missing samples with NaN")
     metadata = {"origin": "a file of eta", "filter_delay": 0.0}
     return Layout(
-        Record(t0, 1 / step, time.size), {"eta": "eta"}, {"units": "fractional"}, metadata
+        Sampling(t0, 1 / step, time.size), {"eta": "eta"}, {"units": "fractional"}, metadata
     )
 
 

@@ -5,15 +5,14 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import h5py
 import numpy as np
 
 from gputdi.errors import InputError
+from gputdi.ground.aliases import FilePath
 from gputdi.version import __version__
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
 FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 1, TDI_FORMAT: 1}

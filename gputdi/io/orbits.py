@@ -8,9 +8,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gputdi.engine.validation import finite_number, positive_number
 from gputdi.errors import InputError
-from gputdi.io.hdf5 import FilePath, json_object, member, opened, plain, setting
+from gputdi.ground.aliases import FilePath
+from gputdi.ground.checks import finite_number, positive_number
+from gputdi.io.hdf5 import json_object, member, opened, plain, setting
 from gputdi.model.orbits import Orbits, arguments_of
 
 _LIGHT_TIMES = {"tps": "tps/ppr", "tcb": "tcb/ltt"}

@@ -11,15 +11,16 @@ import h5py
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.engine.curves import Record, link_series
-from gputdi.engine.measurements import Measurements
-from gputdi.engine.ranging import TOLERABLE_ERROR, block_length, fit_ranges
-from gputdi.engine.validation import DELAY_DIGITS, TOTAL_DIGITS, finite_number, real_array
 from gputdi.errors import DataWarning, InputError
+from gputdi.ground.aliases import FilePath
+from gputdi.ground.checks import DELAY_DIGITS, TOTAL_DIGITS, finite_number, real_array
 from gputdi.io.formats import Layout, identify, read_link
-from gputdi.io.hdf5 import FilePath, opened
+from gputdi.io.hdf5 import opened
 from gputdi.io.orbits import read_orbits
 from gputdi.model.orbits import Orbits, unchecked_light_times
+from gputdi.records.measurements import Measurements
+from gputdi.records.ranging import TOLERABLE_ERROR, block_length, fit_ranges
+from gputdi.records.tables import Sampling, link_series
 
 _PIECE = 1 << 18
 
@@ -54,7 +55,7 @@ class Recording:
     ranged: bool  # whether the delays are from the pseudoranges, whose gaps then count
 
     @property
-    def record(self) -> Record:
+    def record(self) -> Sampling:
         return self.layout.record
 
     def without_sidebands(self) -> "Recording":
@@ -112,7 +113,7 @@ def open_recording(path: FilePath, orbits: FilePath | Orbits | None, delays: Any
         return Recording(os.fspath(path), layout, lagging, orbits.name, False)
 
 
-def samples_between(record: Record, start: float | None, stop: float | None) -> tuple[int, int]:
+def samples_between(record: Sampling, start: float | None, stop: float | None) -> tuple[int, int]:
     """The samples from `start` up to, but not including, `stop` seconds after the first."""
     duration = record.size / record.fs
     begin = 0.0 if start is None else finite_number("start", start)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import h5py
 
 from gputdi.algebra.paths import LINKS
-from gputdi.arrays import to_host
+from gputdi.ground.aliases import FilePath
+from gputdi.ground.arrays import to_host
 from gputdi.io.draft import Draft
-from gputdi.io.hdf5 import MEASUREMENTS_FORMAT, FilePath, member, opened, stamp
+from gputdi.io.hdf5 import MEASUREMENTS_FORMAT, member, opened, stamp
 from gputdi.io.orbits import store_metadata
 from gputdi.model.sky import Sky
 from gputdi.model.sources import Waveform

@@ -8,12 +8,10 @@ import h5py
 
 from gputdi.algebra.catalogue import combination
 from gputdi.algebra.combination import Combination
-from gputdi.engine.curves import Record
-from gputdi.engine.result import TDI
 from gputdi.errors import InputError
+from gputdi.ground.aliases import FilePath
 from gputdi.io.hdf5 import (
     TDI_FORMAT,
-    FilePath,
     json_object,
     member,
     opened,
@@ -22,6 +20,8 @@ from gputdi.io.hdf5 import (
     stamp,
 )
 from gputdi.io.orbits import store_metadata, stored_metadata
+from gputdi.records.result import TDI
+from gputdi.records.tables import Sampling
 from gputdi.version import __version__
 
 _RESERVED = ("", ".", "..", "sampling", "tdi_flags")
@@ -61,7 +61,7 @@ def describe_tdi(
     file: h5py.File,
     root: h5py.Group,
     combinations: Mapping[str, Combination],
-    record: Record,
+    record: Sampling,
     laser_frequency: float,
     settings: Mapping[str, Any],
     metadata: Mapping[str, Any],

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from gputdi.algebra.paths import LEFT_LINKS
-from gputdi.arrays import Array
-from gputdi.engine.result import TDI
-from gputdi.engine.validation import by_link, finite_number, positive_number
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array
+from gputdi.ground.checks import finite_number, positive_number
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits
+from gputdi.records.links import by_link
+from gputdi.records.result import TDI
 
 # The frequencies, in Hz, at which the spectra turn.
 RELAXATION_KNEE = 2e-3

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.arrays import to_host
-from gputdi.engine.validation import by_link, positive_number, real_array
 from gputdi.errors import InputError
+from gputdi.ground.arrays import to_host
+from gputdi.ground.checks import positive_number, real_array
 from gputdi.model.sky import Sky, check_frame
+from gputdi.records.links import by_link
 
 SPEED_OF_LIGHT = 299792458.0
 RECEIVERS = [int(link[0]) - 1 for link in LINKS]

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import terms_of
-from gputdi.arrays import Array, moved, namespace
-from gputdi.engine.validation import real_array
 from gputdi.errors import InputError
+from gputdi.ground.aliases import Series
+from gputdi.ground.arrays import Array, moved, namespace
+from gputdi.ground.checks import real_array
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, link_ends
 from gputdi.model.sky import Sky, axes_in
 from gputdi.model.sources import placed
@@ -48,8 +50,8 @@ def link_transfer(projection: Projection, f: Array) -> tuple[Array, Array]:
 
 
 def response(
-    combination: Any,
-    f: Any,
+    combination: CombinationLike,
+    f: Series,
     orbits: Orbits | None = None,
     sky: Sky | None = None,
     time: float = 0.0,

@@ -1,15 +1,17 @@
 """Noise over response, and combinations ranked by it."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import Combination, terms_of
-from gputdi.arrays import Array, namespace
-from gputdi.engine.validation import positive_number
 from gputdi.errors import InputError
+from gputdi.ground.aliases import Series
+from gputdi.ground.arrays import Array, namespace
+from gputdi.ground.checks import positive_number
 from gputdi.model.instrument import Instrument
 from gputdi.model.orbits import Orbits
 from gputdi.model.response import link_transfer, project, response
@@ -29,8 +31,8 @@ class Ranking(NamedTuple):
 
 
 def sensitivity(
-    combination: Any,
-    f: Any,
+    combination: CombinationLike,
+    f: Series,
     instrument: Instrument | None = None,
     sky: Sky | None = None,
     time: float = 0.0,
@@ -54,7 +56,7 @@ def sensitivity(
 
 
 def rank(
-    combinations: Iterable[Any],
+    combinations: Iterable[CombinationLike],
     band: tuple[float, float] = (1e-3, 1e-2),
     instrument: Instrument | None = None,
     by: str = "sensitivity",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gputdi.engine.validation import finite_number
 from gputdi.errors import InputError
+from gputdi.ground.checks import finite_number
 
 FRAMES = ("ecliptic", "icrs")
 _OBLIQUITY = math.radians(84381.406 / 3600)

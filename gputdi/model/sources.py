@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gputdi.arrays import Array, moved, namespace, to_host
-from gputdi.engine.validation import finite_number, positive_number, real_array
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, moved, namespace, to_host
+from gputdi.ground.checks import finite_number, positive_number, real_array
 from gputdi.model.orbits import Orbits
 from gputdi.model.sky import Sky
 

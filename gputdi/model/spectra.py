@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import terms_of
 from gputdi.algebra.derivation import clock_difference
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
 from gputdi.algebra.polynomial import Term, clock_obstacle, collect
-from gputdi.arrays import Array, namespace
-from gputdi.engine.validation import finite_number
 from gputdi.errors import InputError
+from gputdi.ground.aliases import Series
+from gputdi.ground.arrays import Array, namespace
+from gputdi.ground.checks import finite_number
 from gputdi.model.instrument import Instrument, noise_shape
 from gputdi.model.transfer import checked_frequencies, transfer
 
@@ -46,7 +47,7 @@ class NoiseSpectra:
 
 
 def noise_spectra(
-    combination: Any, f: Any, instrument: Instrument | None = None, time: float = 0.0
+    combination: CombinationLike, f: Series, instrument: Instrument | None = None, time: float = 0.0
 ) -> NoiseSpectra:
     """The noise of a combination at the frequencies `f` in Hz, a NumPy or CuPy array.
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gputdi.algebra.paths import LINKS
 from gputdi.algebra.polynomial import Term
-from gputdi.arrays import Array, namespace
-from gputdi.engine.validation import real_array
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, namespace
+from gputdi.ground.checks import real_array
 
 
 def checked_frequencies(f: Any) -> Array:

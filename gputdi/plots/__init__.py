@@ -1,8 +1,8 @@
 """Figures for a paper. Each function returns a Matplotlib figure, and changes no global state."""
 
 from gputdi.plots.diagram import space_time_diagram
+from gputdi.plots.noise import sensitivity_plot, spectra_plot
 from gputdi.plots.parameters import corner_plot, uncertainties_plot
-from gputdi.plots.spectra import sensitivity_plot, spectra_plot
 
 __all__ = [
     "corner_plot",

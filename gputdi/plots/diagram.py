@@ -1,12 +1,11 @@
 """The space-time diagram of a geometric combination."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import terms_of
 from gputdi.algebra.paths import Word, format_path
@@ -17,7 +16,7 @@ from gputdi.plots.style import literal, panels
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 
 
-def space_time_diagram(combination: Any) -> Figure:
+def space_time_diagram(combination: CombinationLike) -> Figure:
     """Each path against time, for equal arms. Arrows follow the light; advances are dashed.
 
     Links are numbered as in `Combination.describe`. Spacecraft repeat from left to right, so that

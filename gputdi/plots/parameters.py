@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gputdi.arrays import to_host
+from gputdi.algebra.catalogue import CombinationLike
+from gputdi.ground.arrays import to_host
 from gputdi.inference.estimate import Estimate
 from gputdi.inference.fisher import forecast
 from gputdi.inference.sampler import unwrapped
@@ -19,7 +19,7 @@ _ERROR_LABELS = (r"$\sigma_{\ln H}$", r"$\sigma_f$ [Hz]", r"$\sigma_{\phi_0}$ [r
 
 
 def uncertainties_plot(
-    combination: Any,
+    combination: CombinationLike,
     source: Monochromatic,
     duration: float = PAPER_DURATION,
     instrument: Instrument | None = None,

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
-from gputdi.arrays import Array, moved
 from gputdi.engine.devices import backend_name, running_on
-from gputdi.engine.measurements import STREAM_NAMES, Measurements
 from gputdi.engine.shifting import delay_chain
-from gputdi.engine.validation import finite_number, positive_number, whole_number
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, moved
+from gputdi.ground.checks import finite_number, positive_number, whole_number
 from gputdi.model.instrument import NOISE_NAMES, Instrument
 from gputdi.model.orbits import unchecked_light_times
 from gputdi.model.response import link_response
 from gputdi.model.sources import PAPER_DURATION, Monochromatic, placed
+from gputdi.records.measurements import STREAM_NAMES, Measurements
 from gputdi.simulation.noise import PASSBAND, NoiseSeries
 
 SIMULATED_STREAMS = STREAM_NAMES[:4]

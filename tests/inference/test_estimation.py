@@ -9,7 +9,7 @@ from scipy import signal
 import gputdi
 from benchmarks import coverage
 from gputdi import InputError
-from gputdi.arrays import to_host
+from gputdi.ground.arrays import to_host
 from gputdi.inference import Likelihood, estimate, forecast, spectrum
 from gputdi.inference.sampler import mixing
 from gputdi.model import Instrument, Monochromatic, Noise, Orbits, Sky

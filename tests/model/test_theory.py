@@ -3,7 +3,7 @@ import pytest
 
 import gputdi
 from gputdi import InputError
-from gputdi.arrays import to_host
+from gputdi.ground.arrays import to_host
 from gputdi.model import Instrument, Noise, Orbits, Sky, noise_spectra, rank, response, sensitivity
 
 C, ARM = 299792458.0, 2.5e9

@@ -5,10 +5,10 @@ import pytest
 
 import gputdi
 from benchmarks import pytdi_peer
-from gputdi.engine.measurements import streams_of
 from gputdi.inference import spectrum
 from gputdi.model import Instrument, Monochromatic, Noise, Orbits, noise_spectra
 from gputdi.model.instrument import NOISE_NAMES
+from gputdi.records.measurements import streams_of
 from tests.support import assert_same
 
 # Wide enough that two days scatter by under 3% in the lowest.

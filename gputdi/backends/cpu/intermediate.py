@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends.cpu.curves import curve_tile
 from gputdi.backends.cpu.interpolation import Source, read_tile
 from gputdi.backends.cpu.lanes import Pointer, inlined, offset, pointer, subroutine
@@ -17,7 +18,7 @@ from gputdi.backends.cpu.workspace import (
     Workspace,
     row,
 )
-from gputdi.backends.interface import RIGHT_BENCH, Clock, Levels
+from gputdi.backends.interface import Clock, Levels
 
 # Where each quantity's links start, among the streams and among the rows of a window.
 _SCI, _TMI, _REF, _SCI_SIDEBAND, _REF_SIDEBAND = range(0, 30, 6)

@@ -11,9 +11,9 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gputdi.arrays import Array
 from gputdi.backends.cuda.source import OPTIONS, kernel_source
 from gputdi.backends.interface import Curves, Job
+from gputdi.ground.arrays import Array
 
 xp = cupy
 _THREADS = 128

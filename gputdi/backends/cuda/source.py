@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends import interface
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, stencil
 
@@ -46,7 +47,7 @@ def _constants(order: int) -> list[str]:
         "double SPREADS": spreads,
         "double SLOPES": slopes,
         "double INTERCEPTS": intercepts,
-        "int RIGHT_BENCH": interface.RIGHT_BENCH,
+        "int RIGHT_BENCH": RIGHT_BENCH,
     }
     return [f"#define {name} ({value!r})" for name, value in numbers.items()] + [
         f"__constant__ {name}[] = {{{', '.join(map(repr, values))}}};"

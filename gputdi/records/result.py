@@ -7,8 +7,8 @@ from typing import Any
 
 from gputdi.algebra.catalogue import combination
 from gputdi.algebra.combination import Combination
-from gputdi.arrays import Array, namespace
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, namespace
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

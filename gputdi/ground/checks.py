@@ -1,17 +1,16 @@
 """Turns what users pass into contiguous float64 arrays and plain numbers, or says what is wrong."""
 
 import math
-from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from gputdi.algebra.paths import LINKS
-from gputdi.arrays import Array, device_of, namespace, on_device
-from gputdi.backends.stencil import MAX_ORDER
 from gputdi.errors import InputError
+from gputdi.ground.arrays import Array, device_of, namespace, on_device
 
+# Far above any use, and well within what the running product of a stencil can hold.
+MAX_ORDER = 95
 DELAY_DIGITS = "delays to the nanosecond"
 TOTAL_DIGITS = "total frequencies of megahertz to the nanohertz"
 
@@ -65,33 +64,3 @@ def real_array(name: str, value: Any, full_precision: str | None = None) -> Arra
         )
     with device_of(array):
         return namespace(array).asarray(array, dtype=np.float64, order="C")
-
-
-def by_link(name: str, values: Any, needed: Sequence[str] = LINKS) -> dict[str, Any]:
-    """One value for each needed link, from a mapping, six rows, or one number for all.
-
-    Keys may be "12", 12, or carry a prefix as PyTDI's "d_12" does.
-    """
-    if isinstance(values, Mapping):
-        found = {str(key).rpartition("_")[2]: value for key, value in values.items()}
-        if len(found) < len(values) or not found.keys() <= set(LINKS):
-            raise InputError(
-                f"{name} has the keys {', '.join(map(str, values))}; give each of the links "
-                f"{', '.join(LINKS)} once"
-            )
-        if missing := [link for link in needed if link not in found]:
-            raise InputError(f"{name} is missing link {', '.join(missing)}; add it")
-        return {link: found[link] for link in needed}
-    if isinstance(values, Real) or getattr(values, "ndim", None) == 0:
-        return dict.fromkeys(needed, values)
-    if hasattr(values, "__len__") and not isinstance(values, str | bytes):
-        if len(values) in (6, len(needed)):
-            rows = dict(zip(LINKS if len(values) == 6 else needed, values, strict=True))
-            return {link: rows[link] for link in needed}
-        given = f"shape {values.shape}" if hasattr(values, "shape") else f"{len(values)} entries"
-    else:
-        given = f"a {type(values).__name__}"
-    raise InputError(
-        f"{name} must be a mapping by link, or have a row for each link in the order "
-        f"{', '.join(needed)}, not {given}"
-    )

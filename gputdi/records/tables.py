@@ -2,19 +2,17 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.arrays import Array, moved, namespace, to_host
-from gputdi.backends.interface import Curves
-from gputdi.engine.validation import DELAY_DIGITS, by_link, real_array
 from gputdi.errors import InputError
-
-# Times in seconds to a row for each link. Orbits are such functions.
-LinkFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
+from gputdi.ground.aliases import Delays, LinkFunction, PerLink
+from gputdi.ground.arrays import Array, moved, namespace, to_host
+from gputdi.ground.checks import DELAY_DIGITS, real_array
+from gputdi.records.links import by_link
 
 # Over this many seconds a cubic follows any orbit's delays to rounding.
 _KNOT_SPACING = 128.0
@@ -23,23 +21,36 @@ _OVERSHOOT = 0.32
 _EPOCHS = 8
 
 
-class Record(NamedTuple):
+class Sampling(NamedTuple):
+    """Sample n of `size` is at t0 + n / fs seconds."""
+
     t0: float
     fs: float
     size: int
 
 
+class Curves(NamedTuple):
+    """Slow functions of time, a row each, with a knot every 2**step_bits samples from sample 0.
+
+    One column means constants. Otherwise there are at least four, and a value comes from the cubic
+    through the nearest four knots. It is NaN outside the record.
+    """
+
+    values: Array
+    step_bits: int = 0
+
+
 class Arms(NamedTuple):
     """The delays of a record, and a summary of them on the host."""
 
-    record: Record
+    record: Sampling
     curves: Curves
     limits: dict[str, tuple[float, float]]  # least and greatest in samples, between knots too
     light_times: np.ndarray  # seconds, (6, a few epochs)
     rates: np.ndarray  # at the same epochs
 
 
-def survey_arms(delays: Any, record: Record) -> Arms:
+def tabulated_arms(delays: Delays, record: Sampling) -> Arms:
     curves = delay_curves(delays, record)
     limits = {link: _limits(link, curves) for link in LINKS}
     spacing = max((curves.values.shape[1] - 1) // _EPOCHS, 1)
@@ -51,7 +62,7 @@ def survey_arms(delays: Any, record: Record) -> Arms:
     return Arms(record, curves, limits, light_times, np.where(np.isfinite(rates), rates, 0.0))
 
 
-def delay_curves(delays: Any, record: Record, needed: Sequence[str] = LINKS) -> Curves:
+def delay_curves(delays: Delays, record: Sampling, needed: Sequence[str] = LINKS) -> Curves:
     """Six rows of delays in samples. The rows of links that are not needed are zero."""
     if isinstance(delays, str | os.PathLike):
         raise InputError(f"delays cannot be a path: pass gputdi.read_orbits({str(delays)!r})")
@@ -65,7 +76,7 @@ def delay_curves(delays: Any, record: Record, needed: Sequence[str] = LINKS) -> 
 
 
 def link_series(
-    name: str, values: Any, size: int, needed: Sequence[str] = LINKS, digits: str | None = None
+    name: str, values: PerLink, size: int, needed: Sequence[str] = LINKS, digits: str | None = None
 ) -> dict[str, Array]:
     """A constant, or a value for each sample, for each needed link."""
     series = {}
@@ -94,7 +105,7 @@ def stacked(rows: Sequence[Any], size: int) -> Array:
     return table
 
 
-def _tabulated(name: str, function: LinkFunction, record: Record) -> Curves:
+def _tabulated(name: str, function: LinkFunction, record: Sampling) -> Curves:
     span = max(record.size - 1, 3)
     step_bits = max(int(math.log2(min(_KNOT_SPACING * record.fs, span / 3))), 0)
     # The last sample is asked for too, so that an orbit which ends too early says so.

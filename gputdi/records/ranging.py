@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.arrays import Array, moved, namespace, to_host
-from gputdi.engine.curves import Record
 from gputdi.errors import DataWarning, InputError
+from gputdi.ground.arrays import Array, moved, namespace, to_host
+from gputdi.records.tables import Sampling
 
 # Knots this many seconds apart follow orbits and clock drift, and stay below the science band.
 _KNOT_SPACING = 2e4
@@ -39,12 +39,12 @@ class SmoothRanges:
         )
 
 
-def block_length(record: Record) -> int:
+def block_length(record: Sampling) -> int:
     """Samples to average before the fit. Pieces of a record must be multiples of it."""
     return max(min(round(_BLOCK_SECONDS * record.fs), record.size // 64), 1)
 
 
-def fit_ranges(pieces_by_link: Iterable[Iterable[Array]], record: Record) -> SmoothRanges:
+def fit_ranges(pieces_by_link: Iterable[Iterable[Array]], record: Sampling) -> SmoothRanges:
     """Fit each link's pseudoranges, given as consecutive pieces that may have gaps."""
     constants, splines = [], []
     length = block_length(record)

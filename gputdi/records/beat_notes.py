@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gputdi.algebra.paths import LINKS
-from gputdi.arrays import Array, namespace, to_host
-from gputdi.backends.interface import RIGHT_BENCH, Curves, Levels
-from gputdi.engine.curves import Record, stacked
+from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.errors import DataWarning
+from gputdi.ground.arrays import Array, namespace, to_host
+from gputdi.records.tables import Curves, Sampling, stacked
 
 Streams = Mapping[str, Mapping[str, Array]]
 
@@ -22,7 +21,7 @@ _PROBES = 32
 _LOWEST_TOTAL = 1e5
 # Far above any Doppler shift or clock offset, and far below 1 MHz in 2.4 GHz.
 _LARGEST_R = 2e-5
-_SENDER = [1, 2, 0]
+LEFT_SENDERS = [1, 2, 0]
 
 
 class BeatNotes(NamedTuple):
@@ -33,7 +32,7 @@ class BeatNotes(NamedTuple):
     curves: Curves | None = None  # A and B, if they were given
 
 
-def blocks(record: Record) -> Iterator[tuple[int, int]]:
+def blocks(record: Sampling) -> Iterator[tuple[int, int]]:
     length = int(np.clip(_BLOCK_SECONDS * record.fs, *_BLOCK_LIMITS))
     return ((start, min(start + length, record.size)) for start in range(0, record.size, length))
 
@@ -42,14 +41,14 @@ def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: i
     table = stacked([*sci.values(), *ref.values()], size)
     typical = _medians(to_host(table[:, :: max(size // _PROBES, 1)]))[:, None]
     for left, right in enumerate(RIGHT_BENCH):
-        table[left] -= table[6 + _SENDER[left]]
+        table[left] -= table[6 + LEFT_SENDERS[left]]
         table[right] += table[6 + left]
-    table[6:] = namespace(table).stack([table[6 + sender] for sender in _SENDER])
+    table[6:] = namespace(table).stack([table[6 + sender] for sender in LEFT_SENDERS])
     return BeatNotes(typical[:6], typical[6:], Curves(table))
 
 
 def measured_beat_notes(
-    streams: Streams, record: Record, total: bool, modulation: Mapping[str, float]
+    streams: Streams, record: Sampling, total: bool, modulation: Mapping[str, float]
 ) -> BeatNotes | None:
     """The beat notes of totals, and None for fluctuations. Warns if one looks like the other."""
     if not record.size:
@@ -72,31 +71,7 @@ def measured_beat_notes(
     return BeatNotes(_bridged(carriers), _bridged(ref))
 
 
-def block_levels(
-    totals: BeatNotes | None, block: int, modulation: Mapping[str, float] | None
-) -> Levels:
-    """The kernels' constants for one block. `totals` is None for fluctuations."""
-    levels = dict(zip(Levels._fields, np.zeros((len(Levels._fields), 6)), strict=True))
-    nominal = np.array([modulation[link] for link in LINKS]) if modulation else None
-    if nominal is not None:
-        levels["inverse_modulation"] = 1 / nominal[::-1]
-    if totals is not None:
-        right = list(RIGHT_BENCH)
-        # Whole hertz add and subtract exactly.
-        sci, ref = np.round(totals.sci[:, block]), np.round(totals.ref[:, block])
-        levels["sci"], levels["eta"] = sci, sci.copy()
-        levels["ref"][:3], levels["ref"][right] = ref, -ref
-        levels["sent"][:3] = -ref[_SENDER]
-        levels["eta"][:3] -= ref[_SENDER]
-        levels["eta"][right] += ref
-        if nominal is not None:
-            levels["sci_sideband"] = nominal[::-1] - nominal
-            levels["ref_sideband"][:3] = nominal[right] - nominal[:3]
-            levels["ref_sideband"][right] = nominal[:3] - nominal[right]
-    return Levels._make(tuple(values.tolist()) for values in levels.values())
-
-
-def _typical(links: Mapping[str, Array], record: Record) -> np.ndarray:
+def _typical(links: Mapping[str, Array], record: Sampling) -> np.ndarray:
     """Each link's median in each block, from a few samples."""
     xp = namespace(links["12"])
     columns = []

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gputdi.arrays import to_host
-from gputdi.engine.result import TDI, key_of
+from gputdi.algebra.catalogue import CombinationLike
 from gputdi.errors import InputError
+from gputdi.ground.arrays import to_host
 from gputdi.inference.spectrum import spectrum
 from gputdi.model.instrument import Instrument
 from gputdi.model.response import response
@@ -18,6 +18,7 @@ from gputdi.model.sensitivity import sensitivity
 from gputdi.model.sky import Sky
 from gputdi.model.spectra import noise_spectra
 from gputdi.plots.style import ACCENT, FREQUENCY_LABEL, MEASURED, STAGE, THEORY, literal, panels
+from gputdi.records.result import TDI, key_of
 
 _POINTS = 700
 _UNITS = {
@@ -27,7 +28,7 @@ _UNITS = {
 }
 
 
-class _Curve(NamedTuple):
+class _Trace(NamedTuple):
     """One result's spectrum of one combination, with the theory at the same frequencies."""
 
     f: np.ndarray
@@ -38,7 +39,7 @@ class _Curve(NamedTuple):
 
 def spectra_plot(
     results: TDI | Iterable[TDI],
-    combinations: Iterable[Any] | None = None,
+    combinations: Iterable[CombinationLike] | None = None,
     *,
     instrument: Instrument | None = None,
     theory: bool = True,
@@ -61,8 +62,8 @@ def spectra_plot(
     size = (6.8, 1.6 + 2.6 * rows) if columns == 1 else (1 + 3.4 * columns, 1 + 2.2 * rows)
     figure, axes = panels(rows, columns, size, sharex=True)
     for panel, key in zip(axes, keys, strict=False):
-        curves = list(_curves(results, key, instrument, theory, segment))
-        _draw(panel, curves, signal_frequency)
+        traces = list(_traces(results, key, instrument, theory, segment))
+        _draw(panel, traces, signal_frequency)
         panel.set_title(literal(key), fontsize="medium" if columns == 1 else "small")
         if columns > 1:
             panel.minorticks_off()  # in a grid they take most of the time
@@ -78,7 +79,7 @@ def spectra_plot(
 
 def sensitivity_plot(
     results: TDI | Iterable[TDI],
-    combination: Any,
+    combination: CombinationLike,
     *,
     instrument: Instrument | None = None,
     sky: Sky | None = None,
@@ -95,15 +96,15 @@ def sensitivity_plot(
         raise InputError("a sensitivity needs results in frequency or fractional units")
     value = first.combinations[key_of(first, combination)]
     model, time = instrument or Instrument.of(first), _middle(first)
-    curves = []
-    for f, measured, theory, subtracted in _curves(results, combination, instrument, True, segment):
+    traces = []
+    for f, measured, theory, subtracted in _traces(results, combination, instrument, True, segment):
         plus, cross = response(value, f, model.orbits, sky, time)
         power = abs(plus) ** 2 + abs(cross) ** 2
-        curves.append(_Curve(f, measured / power, theory / power, subtracted))
+        traces.append(_Trace(f, measured / power, theory / power, subtracted))
     figure, (panel,) = panels(1, 1, (6.8, 4.4))
-    _draw(panel, curves, signal_frequency)
+    _draw(panel, traces, signal_frequency)
     f = np.geomspace(*panel.get_xlim(), 300)
-    averaged = sensitivity(value, f, model, None, time, curves[-1].subtracted)
+    averaged = sensitivity(value, f, model, None, time, traces[-1].subtracted)
     panel.plot(f, averaged, color="0.25", linewidth=0.9, linestyle=":", label="Theory, sky average")
     where = (
         "the constellation's pole" if sky is None else f"({sky.longitude:.3g}, {sky.latitude:.3g})"
@@ -125,9 +126,9 @@ def _middle(tdi: TDI) -> float:
     return tdi.t0 + tdi.size / tdi.fs / 2
 
 
-def _curves(
+def _traces(
     results: list[TDI], key: Any, instrument: Instrument | None, theory: bool, segment: float | None
-) -> Iterator[_Curve]:
+) -> Iterator[_Trace]:
     for tdi in results:
         f, power = map(to_host, spectrum(tdi[key], tdi.fs, segment))
         if tdi.units == "frequency":
@@ -141,7 +142,7 @@ def _curves(
             # Without beat notes the data say nothing of the clock, and may hold none.
             clocked = instrument or "sci_beat_notes" in tdi.settings
             expected = spectra.total(subtracted) if clocked else spectra.floor
-        yield _Curve(f, power, expected, subtracted)
+        yield _Trace(f, power, expected, subtracted)
 
 
 def _binned(f: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -150,8 +151,8 @@ def _binned(f: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.add.reduceat(values, starts) / np.diff(starts, append=f.size)
 
 
-def _draw(panel: Axes, curves: list[_Curve], signal_frequency: float | None) -> None:
-    for f, measured, theory, subtracted in curves:
+def _draw(panel: Axes, traces: list[_Trace], signal_frequency: float | None) -> None:
+    for f, measured, theory, subtracted in traces:
         centres, stage = _binned(f, f), STAGE[subtracted]
         asd = np.sqrt(_binned(f, measured))
         panel.plot(centres, asd, color=MEASURED[subtracted], linewidth=1.6, label=f"Data, {stage}")

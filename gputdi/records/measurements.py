@@ -1,55 +1,41 @@
 """A record of beat notes with its delays, checked once."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Mapping
 from dataclasses import InitVar, dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gputdi.algebra.paths import LEFT_LINKS, LINKS
-from gputdi.arrays import Array, device_of, moved, namespace, on_device
-from gputdi.engine.curves import Arms, Record, link_series, survey_arms
-from gputdi.engine.devices import running_on
-from gputdi.engine.levels import BeatNotes, given_beat_notes, measured_beat_notes
-from gputdi.engine.ranging import fit_ranges, without_unranged
-from gputdi.engine.validation import (
+from gputdi.errors import DataWarning, InputError
+from gputdi.ground.aliases import Delays, PerLink
+from gputdi.ground.arrays import Array, device_of, moved, namespace, on_device
+from gputdi.ground.checks import (
     DELAY_DIGITS,
     TOTAL_DIGITS,
-    by_link,
     finite_number,
     positive_number,
     real_array,
 )
-from gputdi.errors import InputError
+from gputdi.ground.devices import explaining_a_full_gpu, usable_cupy
+from gputdi.records.beat_notes import BeatNotes, given_beat_notes, measured_beat_notes
+from gputdi.records.links import ByLink, by_link
+from gputdi.records.ranging import fit_ranges, without_unranged
+from gputdi.records.tables import Arms, Sampling, link_series, tabulated_arms
 
 STREAM_NAMES = ("sci", "tmi", "ref", "sci_sideband", "ref_sideband")
 LISA_LASER_FREQUENCY = 2.816e14
 _UNITS = ("frequency", "fractional", "phase")
 
 
-class ByLink(Mapping[str, Any]):
-    """A mapping that cannot be assigned to, since kernels rely on what was checked."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values = dict(values)
-
-    def __getitem__(self, link: str) -> Any:
-        return self._values[str(link)]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-
-class Survey(NamedTuple):
+class Tables(NamedTuple):
     """What the engine needs to know of a record, so that a later call reads nothing back."""
 
     arms: Arms
     beat_notes: BeatNotes | None
+    modulation: dict[str, float]  # in Hz by link; empty without sidebands
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -81,24 +67,24 @@ class Measurements:
     """
 
     fs: float
-    delays: Any = None
-    pseudoranges: InitVar[Any] = None
-    sci: Any = None
-    tmi: Any = None
-    ref: Any = None
-    sci_sideband: Any = None
-    ref_sideband: Any = None
-    eta: Any = None
+    delays: Delays | None = None
+    pseudoranges: InitVar[PerLink | None] = None
+    sci: PerLink = None
+    tmi: PerLink = None
+    ref: PerLink = None
+    sci_sideband: PerLink = None
+    ref_sideband: PerLink = None
+    eta: PerLink = None
     units: str = "frequency"
     total: bool = False
-    sci_beat_notes: Any = None
-    ref_beat_notes: Any = None
-    modulation_frequencies: Any = None
+    sci_beat_notes: PerLink = None
+    ref_beat_notes: PerLink = None
+    modulation_frequencies: PerLink = None
     t0: float = 0.0
     laser_frequency: float = LISA_LASER_FREQUENCY
     metadata: Mapping[str, Any] = field(default_factory=dict)
     size: int = field(init=False)
-    _survey: Survey = field(init=False)
+    _tables: Tables = field(init=False)
 
     def __post_init__(self, pseudoranges: Any) -> None:
         _check_units(self.units, self.total)
@@ -108,7 +94,7 @@ class Measurements:
 
     def _complete(self, streams: dict[str, dict[str, Array]], size: int, pseudoranges: Any) -> None:
         fs, t0 = positive_number("the sampling rate fs", self.fs), finite_number("t0", self.t0)
-        record, delays = Record(t0, fs, size), self.delays
+        record, delays = Sampling(t0, fs, size), self.delays
         if (delays is None) == (pseudoranges is None):
             raise InputError("give either delays or pseudoranges, in seconds for each link")
         if delays is None:
@@ -133,8 +119,15 @@ class Measurements:
             total=bool(self.total),
             laser_frequency=positive_number("laser_frequency", self.laser_frequency),
             metadata=dict(self.metadata or {}),
-            _survey=Survey(survey_arms(delays, record), beat_notes),
+            _tables=Tables(tabulated_arms(delays, record), beat_notes, modulation),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Tables are private and differ between releases, so a pickle's are made anew."""
+        given = {name: state[name] for name in _ARGUMENTS if name in state}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # they were raised when it was made
+            vars(self).update(vars(Measurements(**given)))
 
     @property
     def times(self) -> Array:
@@ -151,10 +144,11 @@ class Measurements:
         """The same measurements with their streams on "cuda" (CuPy) or "cpu" (NumPy)."""
         if device not in ("cuda", "cpu"):
             raise InputError(f"the device must be 'cuda' or 'cpu', not {device!r}")
-        with running_on("cuda" if device == "cuda" else "numpy") as backend:
+        xp = usable_cupy() if device == "cuda" else np
+        with explaining_a_full_gpu(xp):
             return self.replace(
                 **{
-                    name: {link: moved(stream, backend.xp) for link, stream in links.items()}
+                    name: {link: moved(stream, xp) for link, stream in links.items()}
                     for name, links in streams_of(self).items()
                 }
             )
@@ -179,6 +173,9 @@ class Measurements:
         )
 
 
+_ARGUMENTS = [each.name for each in dataclasses.fields(Measurements) if each.init]
+
+
 def streams_of(data: Measurements) -> dict[str, Any]:
     """The streams that are present, by name."""
     names = (*STREAM_NAMES, "eta")
@@ -189,8 +186,8 @@ def first_stream(data: Measurements) -> Array:
     return next(iter(streams_of(data).values()))["12"]
 
 
-def survey_of(data: Measurements) -> Survey:
-    return data._survey
+def tables_of(data: Measurements) -> Tables:
+    return data._tables
 
 
 def _check_units(units: str, total: bool) -> None:
@@ -258,7 +255,7 @@ def _checked_modulation(frequencies: Any, needed: bool) -> dict[str, float]:
     }
 
 
-def _smoothed(pseudoranges: Any, record: Record, carriers: dict[str, Array]) -> Any:
+def _smoothed(pseudoranges: Any, record: Sampling, carriers: dict[str, Array]) -> Any:
     """Fit the ranges, and carry their gaps into `carriers`."""
     ranges = link_series("pseudoranges", pseudoranges, record.size, LINKS, DELAY_DIGITS)
     if not all(values.ndim for values in ranges.values()):

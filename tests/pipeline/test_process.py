@@ -7,8 +7,8 @@ from pytdi import michelson, ortho, sagnac
 import gputdi
 from benchmarks import floor, pytdi_peer
 from gputdi import DataWarning, InputError
-from gputdi.engine.measurements import streams_of
 from gputdi.model import Orbits
+from gputdi.records.measurements import streams_of
 from tests.support import LINKS, assert_close_where_valid, assert_same, largest, tones
 from tests.support.tones import FS, Arms
 

@@ -6,14 +6,14 @@ from importlib import import_module
 import numpy as np
 
 from gputdi.engine.devices import running_on
-from gputdi.engine.measurements import Measurements
+from gputdi.engine.execute import execute
 from gputdi.engine.plan import Plan
-from gputdi.engine.process import execute
+from gputdi.records.measurements import Measurements
 
 
-class Lane:
-    """On a GPU its buffers are pinned and its stream is its own, so that one lane's copies overlap
-    another's kernels. It belongs to one thread.
+class Worker:
+    """On a GPU its buffers are pinned and its stream is its own, so that one worker's copies
+    overlap another's kernels. It belongs to one thread.
     """
 
     def __init__(self, backend: str) -> None:

@@ -1,0 +1,79 @@
+"""Why the GPU cannot be used, and what to do about it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gputdi.errors import BackendError
+
+INSTALL = (
+    'run pip install ".[cuda12]" in the gputdi source folder, or ".[cuda13]" if nvidia-smi shows '
+    "CUDA 13 and the card is newer than a V100"
+)
+OUT_OF_MEMORY = (
+    "the GPU ran out of memory. Free it of other work, or pass a shorter stretch or fewer "
+    "combinations. For a file, `gputdi process` works in chunks, which --chunk-size shrinks"
+)
+
+
+def gpu_obstacle() -> str | None:
+    """The cause and its fix, or None if CuPy imports and sees a GPU."""
+    try:
+        cupy = import_module("cupy")
+    except ModuleNotFoundError:
+        return f"CuPy is not installed. To get it, {INSTALL}"
+    except ImportError as error:
+        return f"CuPy does not import ({gist(error)}). Uninstall every cupy package, then {INSTALL}"
+    return _driver_obstacle(cupy.cuda.runtime)
+
+
+def _driver_obstacle(runtime: Any) -> str | None:
+    try:
+        if runtime.getDeviceCount() > 0:
+            return None
+        reason = "the driver lists none"
+    except runtime.CUDARuntimeError as error:
+        reason = gist(error)
+    driver = runtime.driverGetVersion()
+    if driver == 0:
+        return (
+            "no NVIDIA driver is loaded. Install one, so that nvidia-smi lists the card. In a "
+            "container pass --gpus all, and on a cluster ask for a GPU node"
+        )
+    needed = runtime.runtimeGetVersion() // 1000
+    if driver // 1000 < needed:
+        other = ', or uninstall CuPy and run pip install ".[cuda12]"' if driver >= 12000 else ""
+        return (
+            f"the NVIDIA driver is too old: it supports CUDA {driver // 1000}.{driver % 1000 // 10}"
+            f" and this CuPy needs CUDA {needed}. Update the driver{other}"
+        )
+    return f"no GPU is visible ({reason}). Check nvidia-smi and CUDA_VISIBLE_DEVICES"
+
+
+def gist(error: BaseException) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]
+    return lines[0][:200] if lines else type(error).__name__
+
+
+def usable_cupy() -> Any:
+    """The module `cupy`, or an error that says how to get a GPU."""
+    if reason := gpu_obstacle():
+        raise BackendError(f"the cuda back end cannot run: {reason}")
+    return import_module("cupy")
+
+
+class DeviceMemoryError(BackendError, MemoryError):
+    """The GPU is full."""
+
+
+@contextmanager
+def explaining_a_full_gpu(xp: Any) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        if xp is not np and isinstance(error, xp.cuda.memory.OutOfMemoryError):
+            raise DeviceMemoryError(OUT_OF_MEMORY) from None
+        raise

@@ -1,0 +1,1 @@
+"""Measurements, results and their tables, each checked once when it is made."""

@@ -1,0 +1,40 @@
+"""What users stored with a release still opens. The stored files are never written again."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gputdi
+from gputdi.model import Instrument, Monochromatic, noise_spectra
+from tests.support import assert_same
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((Path(__file__).with_name("stored") / "objects-0.1.0.pickle").read_bytes())
+
+
+def test_pickled_measurements_give_their_pickled_results(stored):
+    assert_same(gputdi.process(stored["ranged"], "X2")["X2"], stored["tdi"]["X2"], 1e-12)
+    result = gputdi.process(stored["simulated"], stored["combination"])
+    assert_same(result["U16_3"], stored["simulated_tdi"]["U16_3"], 1e-12)
+    assert np.isfinite(gputdi.process(stored["lagging"], "X2", clock=False)["X2"]).any()
+
+
+def test_a_seed_gives_the_streams_that_it_gave(stored):
+    options = {"instrument": stored["instrument"], "source": Monochromatic(frequency=0.01)}
+    made = gputdi.simulate(800, 0.125, seed=4, **options)
+    for name in ("sci", "tmi", "ref", "sci_sideband"):
+        for link, stream in getattr(stored["simulated"], name).items():
+            assert_same(getattr(made, name)[link], stream, 1e-13 * np.abs(stream).max())
+
+
+def test_the_other_pickles_work(stored):
+    assert stored["report"].combinations == ("X2",)
+    assert repr(stored["report"]).startswith("Report(")
+    assert stored["forecast"].snr > 0
+    assert Instrument.of(stored["simulated_tdi"]).noise == stored["instrument"].noise
+    expected = noise_spectra("X2", [1e-3, 1e-2]).total()
+    np.testing.assert_allclose(stored["spectra"].total(), expected, rtol=1e-9, atol=0)
