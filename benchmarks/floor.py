@@ -32,3 +32,21 @@ def band_ratios(
     (f, power), (_, floor_power) = welch(series, fs, segment), welch(floor, fs, segment)
     ratio = power / floor_power
     return np.sqrt([np.median(ratio[(f >= low) & (f < high)]) for low, high in pairwise(edges)])
+
+
+def short_spectrum(series: np.ndarray, fs: float, seconds: float = 5000) -> tuple[np.ndarray, np.ndarray]:
+    """For records of a few hours, whose loud ends would tilt a cubic that is fitted unweighted."""
+    x, weights = np.linspace(-1, 1, series.size), np.sqrt(np.kaiser(series.size, 20))
+    kept = series - np.polynomial.Polynomial.fit(x, series, 3, w=weights)(x)
+    segment = min(round(seconds * fs), series.size)
+    return signal.welch(kept, fs, ("kaiser", 30), segment, int(0.8 * segment))
+
+
+def short_ratios(
+    series: np.ndarray, floor: np.ndarray, fs: float, edges: Sequence[float], seconds: float = 5000
+) -> np.ndarray:
+    """`band_ratios` for such records. The floor spans the same time, perhaps at a higher rate."""
+    f, power = short_spectrum(series, fs, seconds)
+    faster = round(floor.size / series.size)
+    ratio = power / short_spectrum(floor, fs * faster, seconds)[1][: f.size]
+    return np.sqrt([np.median(ratio[(f >= low) & (f < high)]) for low, high in pairwise(edges)])

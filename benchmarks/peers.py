@@ -21,7 +21,8 @@ from benchmarks.timing import Timer, device_clock, medians, usable_backends, wal
 from gputdi.cli import main
 from gputdi.ground.arrays import to_host
 from gputdi.model import Instrument, Orbits
-from gputdi.records.measurements import STREAM_NAMES, streams_of
+from gputdi.records.measurements import streams_of
+from gputdi.records.streams import STREAM_NAMES
 
 ORDER, FS, MICHELSON = 21, 4.0, ["X2", "Y2", "Z2"]
 _T0 = 4e6  # when all arms flex at different rates

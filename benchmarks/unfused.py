@@ -13,7 +13,7 @@ from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Step, Word
 from gputdi.algebra.polynomial import Term
 from gputdi.ground.arrays import Array, namespace
 from gputdi.model import Instrument
-from gputdi.model.spectra import clock_correction
+from gputdi.model.budget import clock_correction
 
 
 def delay(x: Array, shift: Array, order: int) -> Array:

@@ -14,14 +14,16 @@ if TYPE_CHECKING:
     from gputdi.algebra.catalogue import combination
     from gputdi.algebra.combination import Combination
     from gputdi.algebra.search import search
-    from gputdi.campaign.run import process_file
+    from gputdi.campaign.run import l1_file, process_file
     from gputdi.engine.shifting import delay, delay_chain
+    from gputdi.engine.strain import StrainPlan, strain_to_tdi
     from gputdi.io.orbits import read_orbits
     from gputdi.io.reader import read
     from gputdi.io.tdi import read_tdi
-    from gputdi.pipeline.process import process
+    from gputdi.pipeline.process import fit_ttl, process
     from gputdi.records.measurements import Measurements
     from gputdi.records.result import TDI
+    from gputdi.records.tilt import TTLFit
     from gputdi.simulation.simulator import simulate
 
 __all__ = [
@@ -31,10 +33,14 @@ __all__ = [
     "DataWarning",
     "InputError",
     "Measurements",
+    "StrainPlan",
+    "TTLFit",
     "__version__",
     "combination",
     "delay",
     "delay_chain",
+    "fit_ttl",
+    "l1_file",
     "process",
     "process_file",
     "read",
@@ -42,6 +48,7 @@ __all__ = [
     "read_tdi",
     "search",
     "simulate",
+    "strain_to_tdi",
 ]
 
 _HOMES = {
@@ -51,6 +58,11 @@ _HOMES = {
     "combination": "algebra.catalogue",
     "delay": "engine.shifting",
     "delay_chain": "engine.shifting",
+    "StrainPlan": "engine.strain",
+    "TTLFit": "records.tilt",
+    "fit_ttl": "pipeline.process",
+    "l1_file": "campaign.run",
+    "strain_to_tdi": "engine.strain",
     "process": "pipeline.process",
     "process_file": "campaign.run",
     "read": "io.reader",

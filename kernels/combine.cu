@@ -1,9 +1,50 @@
-// The second pass: from eta and r to every combination, along the tree of paths. All threads take
-// the same edges, so the branches below do not diverge.
+// The second pass in its exact form: from eta and r to every combination, along the tree of paths.
+// All threads take the same edges, so the branches below do not diverge.
 
 // See Edge and Tree in gputdi/backends/interface.py.
 struct Edge {
     int link, advance, steps, restore, save, first_use, last_use;
+};
+
+struct Tree {
+    const Edge* edges;
+    const int* use_outputs;
+    const double* use_weights;
+    long long edge_count;
+};
+
+// Shape (outputs, batch, record_size). Row blockIdx.y of a window goes to first_row + blockIdx.y.
+struct Output {
+    double* values;
+    long long outputs, batch, record_size, first_row, start, stop;
+};
+
+// One sample of every output. Edges in a row mostly feed one, so its sum waits in a register.
+struct Sums {
+    double *first, *current, pending;
+    long long stride;
+
+    __device__ __forceinline__ Sums(const Output& out, long long index)
+        : first(out.values + (out.first_row + blockIdx.y) * out.record_size + index),
+          current(first), pending(0.0), stride(out.batch * out.record_size) {
+        for (int output = 0; output < out.outputs; ++output) first[output * stride] = 0.0;
+    }
+
+    __device__ __forceinline__ void add(const Tree& tree, const Edge& edge, double term) {
+        for (int use = edge.first_use; use < edge.last_use; ++use) {
+            double* const target = first + tree.use_outputs[use] * stride;
+            if (target != current) {
+                flush();
+                current = target;
+            }
+            pending += tree.use_weights[use] * term;
+        }
+    }
+
+    __device__ __forceinline__ void flush() {
+        *current = finite_or_nan(*current + pending);
+        pending = 0.0;
+    }
 };
 
 struct Walk {
@@ -22,27 +63,19 @@ __device__ __forceinline__ double reading(const Walk& walk, Pair here, int link,
     return eta + walk.excess * eta + beat_note * walk.clock_sum;
 }
 
-// Fills the samples start to stop of each row of `out`, whose rows are as long as the record.
 extern "C" __global__ void combine(Window window, Levels levels, Curves delays, Curves beat_notes,
-                                   const int* edges, int edge_count, const int* use_outputs,
-                                   const double* use_weights, int clock, double doppler,
-                                   long long start, long long stop, int output_count, double* out) {
-    const long long index = start + thread_sample();
-    if (index >= stop) return;
-    for (int output = 0; output < output_count; ++output) {
-        out[output * delays.record_size + index] = 0.0;
-    }
+                                   Tree tree, int clock, double doppler, Output out) {
+    const long long index = out.start + thread_sample(), row = blockIdx.y * out.record_size;
+    if (index >= out.stop) return;
+    Sums sums(out, index);
 
     // The walk is in registers. The stack is touched only where paths part.
     Walk walk = {0.0, 0.0, 0.0};
     Walk stack[STACK_DEPTH];
     stack[0] = walk;
-    // Edges in a row mostly feed one output, so its sum waits in a register too.
-    double* total = out + index;
-    double pending = 0.0;
 
-    for (int number = 0; number < edge_count; ++number) {
-        const Edge edge = reinterpret_cast<const Edge*>(edges)[number];
+    for (int number = 0; number < tree.edge_count; ++number) {
+        const Edge edge = tree.edges[number];
         const int link = edge.link;
         if (edge.restore >= 0) walk = stack[edge.restore];
         if (edge.save >= 0) stack[edge.save] = walk;
@@ -56,7 +89,7 @@ extern "C" __global__ void combine(Window window, Levels levels, Curves delays, 
         }
 
         const bool used = edge.last_use > edge.first_use;
-        const Source source = {window.eta[link], window.r[link], window.start, window.stop};
+        const Source source = {window.eta[link] + row, window.r[link], window.start, window.stop};
         Pair here = {0.0, 0.0};
         if (clock == CLOCK_LINEAR || (clock == CLOCK_MEASURED && edge.steps)) {
             here = interpolate<true>(source, index, walk.shift);
@@ -70,17 +103,8 @@ extern "C" __global__ void combine(Window window, Levels levels, Curves delays, 
             walk.clock_sum -= (1.0 + walk.excess) * here.second;
         }
         if (used) {
-            const double term =
-                reading(walk, here, link, levels.eta[link], clock, beat_notes, index);
-            for (int use = edge.first_use; use < edge.last_use; ++use) {
-                double* const target = out + use_outputs[use] * delays.record_size + index;
-                if (target != total) {
-                    *total += pending;
-                    total = target;
-                    pending = 0.0;
-                }
-                pending += use_weights[use] * term;
-            }
+            sums.add(tree, edge,
+                     reading(walk, here, link, levels.eta[link], clock, beat_notes, index));
         }
         if (edge.steps && !edge.advance) {
             walk.shift += light.value;
@@ -88,5 +112,5 @@ extern "C" __global__ void combine(Window window, Levels levels, Curves delays, 
             walk.excess += change * (1.0 + walk.excess);
         }
     }
-    *total += pending;
+    sums.flush();
 }

@@ -10,12 +10,16 @@ struct Point {
     double value, rate;
 };
 
-// The row's curve at index - shift, and its change per sample.
+// The row's curve at index - shift, and its change per sample. Outside the record it is NaN, or
+// with BEYOND the last cubic carried on.
+template <bool BEYOND = false>
 __device__ __forceinline__ Point curve(const Curves& curves, int row, long long index,
                                        double shift) {
     const double* __restrict__ knots = curves.values + row * curves.knots;
     if (curves.knots == 1) return {knots[0], 0.0};
-    if (!(shift <= index && shift >= index - (curves.record_size - 1))) return {nan(""), nan("")};
+    if (!BEYOND && !(shift <= index && shift >= index - (curves.record_size - 1))) {
+        return {nan(""), nan("")};
+    }
 
     const long long whole = index >> curves.step_bits;
     const double position = (index - (whole << curves.step_bits) - shift) * curves.inverse_step;
@@ -34,12 +38,13 @@ __device__ __forceinline__ Point curve(const Curves& curves, int row, long long 
 }
 
 // The a for which a = delay(index - shift + a), and the delay's rate there.
+template <bool BEYOND = false>
 __device__ __forceinline__ Point solve_advance(const Curves& delays, int link, long long index,
                                                double shift) {
     double advance = 0.0;
 #pragma unroll 1
     for (int iteration = 0; iteration < ADVANCE_ITERATIONS; ++iteration) {
-        const Point light = curve(delays, link, index, shift - advance);
+        const Point light = curve<BEYOND>(delays, link, index, shift - advance);
         const double correction = (light.value - advance) * (1.0 + light.rate);
         advance += correction;
         if (!(fabs(correction) > ADVANCE_TOLERANCE)) return {advance, light.rate};

@@ -18,8 +18,20 @@ struct Window {
     long long start, stop;
 };
 
+// Where each quantity's rows start, counting through the window.
+enum { ETA_ROWS = 0, R_ROWS = 6, SENT_ROWS = 12, MODULATION_ROWS = 18 };
+
+__device__ __forceinline__ double* window_row(const Window& window, int row) {
+    if (row < R_ROWS) return window.eta[row];
+    if (row < SENT_ROWS) return window.r[row - R_ROWS];
+    if (row < MODULATION_ROWS) return window.sent[row - SENT_ROWS];
+    return window.modulation[row - MODULATION_ROWS];
+}
+
 // What spacecraft blockIdx.y adds to its own eta and r, and what it sends towards the others'.
-extern "C" __global__ void split_streams(Streams streams, Levels levels, Window window) {
+// On tiles r has a shorter stencil than eta, and `carry_gaps` keeps its gaps as wide all the same.
+extern "C" __global__ void split_streams(Streams streams, Levels levels, Window window,
+                                         int carry_gaps) {
     const long long k = thread_sample(), index = window.start + k;
     if (index >= window.stop) return;
     const int left = blockIdx.y, right = RIGHT_BENCH[left];
@@ -45,9 +57,22 @@ extern "C" __global__ void split_streams(Streams streams, Levels levels, Window 
         const double modulation = (on_right - on_left) * 0.5;
         window.modulation[left][k] = modulation;
         r_right -= modulation;
+        if (carry_gaps) window.sent[right][k] += 0.0 * modulation;
     }
     window.r[left][k] = r_left * levels.inverse_modulation[left];
     window.r[right][k] = r_right * levels.inverse_modulation[right];
+}
+
+// Adds to a link what arrives: the far bench's share of eta and, with modulation, of r. `change` is
+// the link's smooth Doppler factor minus 1.
+__device__ __forceinline__ void take_in(const Window& window, const Levels& levels, int link,
+                                        long long k, Pair received, double change, int clock,
+                                        bool with_modulation) {
+    if (with_modulation) {
+        window.r[link][k] += (1.0 + change) * received.second * levels.inverse_modulation[link];
+    }
+    if (clock == CLOCK_MEASURED) change = window.r[link][k];
+    window.eta[link][k] += received.first + change * (received.first + levels.sent[link]);
 }
 
 // Adds to link blockIdx.y what was sent one light travel time earlier.
@@ -58,16 +83,10 @@ extern "C" __global__ void add_received(Window window, Levels levels, Curves del
     const int link = blockIdx.y;
 
     const Point light = curve(delays, link, index, 0.0);
-    double change = -doppler * light.rate;
     const Source far = {window.sent[5 - link], window.modulation[(link + 1) % 3], window.start,
                         window.stop};
-    Pair received;
-    if (with_modulation && link < 3) {
-        received = interpolate<true>(far, index, light.value);
-        window.r[link][k] += (1.0 + change) * received.second * levels.inverse_modulation[link];
-    } else {
-        received = interpolate<false>(far, index, light.value);
-    }
-    if (clock == CLOCK_MEASURED) change = window.r[link][k];
-    window.eta[link][k] += received.first + change * (received.first + levels.sent[link]);
+    const bool paired = with_modulation && link < 3;
+    const Pair received = paired ? interpolate<true>(far, index, light.value)
+                                 : interpolate<false>(far, index, light.value);
+    take_in(window, levels, link, k, received, -doppler * light.rate, clock, paired);
 }

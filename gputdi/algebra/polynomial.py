@@ -91,6 +91,11 @@ def follows_light(term: Term) -> bool:
     return is_path((*term.word, Step.delay(term.link)))
 
 
+def reader_of(term: Term) -> int:
+    """The spacecraft whose clock a term is on."""
+    return term.word[0].start if term.word else int(term.link[0])
+
+
 def clock_obstacle(terms: tuple[Term, ...]) -> str | None:
     """Why clock subtraction does not apply to these terms, or None if it does."""
     if not all(map(follows_light, terms)):
@@ -98,9 +103,7 @@ def clock_obstacle(terms: tuple[Term, ...]) -> str | None:
             "its shifts do not follow light paths, so the sidebands cannot carry one clock "
             "to the times at which the others are read"
         )
-    surplus = collect(
-        ((word[0].start if word else int(link[0]), link), weight) for link, word, weight in terms
-    )
+    surplus = collect(((reader_of(term), term.link), term.weight) for term in terms)
     if surplus:
         links = ", ".join(sorted({link for _, link in surplus}))
         return (

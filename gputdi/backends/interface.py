@@ -57,6 +57,53 @@ class Levels(NamedTuple):
     inverse_modulation: Six  # 1/Hz, of the sending bench
 
 
+class FilterStep(NamedTuple):
+    """Adds to a row the sum over j < taps of weight[j] * source[k - lag + j * stride]."""
+
+    source: int
+    stride: int
+    taps: int
+    first_weight: int
+
+
+class FilterRow(NamedTuple):
+    """A row that is the sum of some steps. It needs only rows of lower levels."""
+
+    target: int
+    first_step: int
+    last_step: int
+
+
+class Filters(NamedTuple):
+    """Closure, as short filters whose lags and weights change from one stretch to the next.
+
+    Rows 0 to 5 start as r less its smooth part, and end as the noise to take out of r.
+    """
+
+    rows: Array  # int32, (rows, fields of FilterRow), level by level
+    steps: Array  # int32, (steps, fields of FilterStep)
+    lags: Array  # int32, (stretches, steps)
+    weights: Array  # float64, (stretches, taps of all steps)
+    rates: Curves  # of the delays, for Clock.MEASURED
+    origin: int  # the sample, at or before 0, at which the first stretch starts
+    stretch_bits: int
+
+
+# How many rows each level of `Filters` makes, and how many they need to work in.
+FILTER_LEVELS, FILTER_ROWS = (7, 3, 3, 6), 19
+
+
+class Tiles(NamedTuple):
+    """Allows the short cuts of `gputdi.backends.expansion` on tiles of `length` samples.
+
+    A length of 0 asks for the exact form, which is the only one that the reference has.
+    """
+
+    length: int = 0
+    origin: int = 0  # the sample, at or before 0, at which the first tile starts
+    linear_below: float = 0.0  # a shift that moves less in half a tile needs no second-order term
+
+
 class Job(NamedTuple):
     """`streams` holds six links each of sci, tmi, ref and then, as far as the job uses them, the
     sci and ref sidebands; or the six of eta alone. All are contiguous float64 and equally long.
@@ -71,6 +118,8 @@ class Job(NamedTuple):
     doppler: bool
     order: int
     reach: tuple[int, int]  # an output needs at most this many samples before and after it
+    tiles: Tiles = Tiles()
+    closure: Filters | None = None
 
     @property
     def size(self) -> int:
@@ -89,6 +138,18 @@ class Job(NamedTuple):
         return max(start - self.reach[0], 0), min(stop + self.reach[1], self.size)
 
 
+class StrainJob(NamedTuple):
+    """Waves at the barycentre, and the second pass that their links' responses go through."""
+
+    plus: Array  # (batch, samples)
+    cross: Array
+    # (1 or batch, 24, knots): by link, the factors of h+ and of hx, then the lags at emission
+    # and at reception.
+    projections: Array
+    step_bits: int  # of the projections' knots
+    second_pass: Job  # without streams
+
+
 class Backend(Protocol):
     """A sample that cannot be computed is NaN, and no input is ever written to."""
 
@@ -99,3 +160,9 @@ class Backend(Protocol):
 
     def combine(self, job: Job, start: int, stop: int, out: Array) -> None:
         """Fill out[:, start:stop], a row for each output of the tree."""
+
+    def respond(self, job: StrainJob, out: Array) -> None:
+        """Fill `out`, of shape (outputs, batch, samples)."""
+
+    def decimate(self, x: Array, taps: Array, first: int, stride: int, out: Array) -> None:
+        """out[m] = the sum over j of taps[j] * x[first + m * stride + j]."""

@@ -1,4 +1,4 @@
-"""The `numpy` back end: the method written plainly, a block of samples at a time."""
+"""The `numpy` back end: the method written plainly and exactly, a block of samples at a time."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,10 +9,13 @@ from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends.interface import (
     ADVANCE_ITERATIONS,
     ADVANCE_TOLERANCE,
+    FILTER_ROWS,
     Clock,
     Curves,
     Edge,
+    Filters,
     Job,
+    StrainJob,
 )
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, Stencil, stencil
 
@@ -45,6 +48,39 @@ def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
             eta, r = _intermediate_variables(job, origin, last)
         out[:, begin:end] = 0.0
         _walk_tree(job, eta, r, origin, np.arange(begin, end), out[:, begin:end])
+
+
+@np.errstate(all="ignore")
+def respond(job: StrainJob, out: np.ndarray) -> None:
+    size, taps = out.shape[-1], stencil(job.second_pass.order)
+    for row, waves in enumerate(zip(job.plus, job.cross, strict=True)):
+        table, y = (
+            Curves(job.projections[row % len(job.projections)], job.step_bits),
+            np.empty((6, size)),
+        )
+        for start, stop in _blocks(0, size, _BLOCK):
+            index = np.arange(start, stop)
+            for link in range(6):
+                plus, cross, sent, received = (
+                    _curve(table, first + link, index, 0.0 * index, size)[0]
+                    for first in (0, 6, 12, 18)
+                )
+                change = _read(waves, index, sent, taps) - _read(waves, index, received, taps)
+                y[link, start:stop] = plus * change[0] + cross * change[1]
+        combine(job.second_pass._replace(streams=tuple(y)), 0, size, out[:, row])
+
+
+@np.errstate(all="ignore")
+def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.ndarray) -> None:
+    starts = first + stride * np.arange(out.size)
+    inside = np.flatnonzero((starts >= 0) & (starts + taps.size <= x.size))
+    out[:] = np.nan
+    if inside.size:
+        windows = np.lib.stride_tricks.sliding_window_view(x, taps.size)[
+            starts[inside[0]] :: stride
+        ]
+        sums = np.einsum("mj,j->m", windows[: inside.size], taps)
+        out[inside] = sums * 0.0 + sums
 
 
 def _blocks(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
@@ -89,7 +125,34 @@ def _intermediate_variables(
         if job.clock == Clock.MEASURED:
             excess = r[link]
         eta[link] += received + excess * (received + levels.sent[link])
+    if job.closure:
+        for link, noise_of_r in enumerate(_noise_of_r(job, job.closure, r, index)):
+            r[link] -= noise_of_r
+            if job.clock == Clock.MEASURED:
+                # That r scaled what was received, which is what is being sent to a part in 1e4.
+                eta[link] -= noise_of_r * (sent[5 - link] + levels.sent[link])
     return eta, r
+
+
+def _noise_of_r(job: Job, filters: Filters, r: list[np.ndarray], index: np.ndarray) -> np.ndarray:
+    rows = np.zeros((FILTER_ROWS, index.size))
+    rows[:6] = r
+    if job.clock == Clock.MEASURED:
+        rows[:6] += [
+            _curve(filters.rates, link, index, 0.0 * index, job.size)[0] for link in range(6)
+        ]
+    stretch = np.minimum((index - filters.origin) >> filters.stretch_bits, len(filters.lags) - 1)
+    for target, first_step, last_step in filters.rows.tolist():
+        total = np.zeros(index.size)
+        for number in range(first_step, last_step):
+            source, stride, taps, first_weight = filters.steps[number].tolist()
+            first = np.arange(index.size) - filters.lags[stretch, number]
+            for j in range(taps):
+                values = rows[source].take(first + j * stride, mode="clip")
+                total += filters.weights[:, first_weight + j][stretch] * values
+            total[(first < 0) | (first + (taps - 1) * stride >= index.size)] = np.nan
+        rows[target] = total
+    return rows[:6]
 
 
 def _walk_tree(

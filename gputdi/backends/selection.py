@@ -19,9 +19,11 @@ def obstacle(name: str) -> str | None:
         return diagnosis.obstacle()
     if name == "cpu":
         try:
-            import_module("numba")
+            numba = import_module("numba")
         except ImportError as error:
             return f"Numba does not import ({error}). Run pip install --upgrade numba"
+        if numba.config.DISABLE_JIT:
+            return "NUMBA_DISABLE_JIT is set, and its kernels exist only compiled. Unset that"
     return None
 
 

@@ -1,19 +1,21 @@
-"""One chunk's work, and the two ways of spreading chunks: threads here, or a Dask cluster."""
+"""One chunk's work, and the two ways of spreading work: threads here, or a Dask cluster."""
 
+import math
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
+from uuid import uuid4
 
 import numpy as np
 
-from gputdi.campaign.worker import Worker
-from gputdi.engine.plan import Plan
-from gputdi.io.reader import Recording
-from gputdi.pipeline.downsampling import downsampled, half_length
+from gputdi.campaign.worker import Worker, current_gpu, on_gpu
+from gputdi.io.recording import Recording
+from gputdi.pipeline.assembly import Pipeline
+from gputdi.pipeline.stage import Block
 
 # While one thread reads, the other computes, and the caller writes.
 _THREADS = 2
@@ -22,59 +24,89 @@ _local = threading.local()
 
 @dataclass(frozen=True)
 class Task:
-    """Output sample m is the input's sample first + m * factor."""
-
     recording: Recording
-    plan: Plan
+    pipeline: Pipeline
     backend: str
-    first: int
-    factor: int
 
 
-def run_chunk(task: Task, begin: int, end: int) -> np.ndarray:
-    """The output samples from `begin` to `end` in Hz, a row for each combination."""
-    workers = vars(_local).setdefault("workers", {})
-    if task.backend not in workers:
-        workers[task.backend] = Worker(task.backend)
-    worker, half = workers[task.backend], half_length(task.factor)
-    low = task.first + begin * task.factor - half
-    high = task.first + (end - 1) * task.factor + half + 1
-    start = max(low - task.plan.reach[0], 0)
-    stop = min(high + task.plan.reach[1], task.recording.record.size)
+def run_chunk(task: Task, chunk: tuple[int, int]) -> Sequence[np.ndarray]:
+    """The pipeline's outputs from the first number up to the second, in Hz, a row each."""
+    (begin, end), (before, after), factor = chunk, task.pipeline.reach, task.pipeline.factor
+    start = max(math.floor(begin * factor) - before, 0)
+    stop = min(math.ceil((end - 1) * factor) + 1 + after, task.recording.sampling.size)
+    worker = _worker(task.backend)
     data = task.recording.load(start, stop, partial(worker.buffer, "streams"))
-    rows = downsampled(worker.execute(task.plan, data)[:, low - start : high - start], task.factor)
-    return rows * data.laser_frequency if data.units == "fractional" else rows
+
+    def compute() -> list[Any]:
+        first, _, rows = task.pipeline.run(Block(start, data), task.backend)
+        return [row[begin - first : end - first] for row in rows]
+
+    rows = worker.fetch(compute, stop - start)
+    return [row * data.laser_frequency for row in rows] if data.units == "fractional" else rows
 
 
-def on_threads(task: Task, chunks: Iterable[tuple[int, int]]) -> Generator[np.ndarray, None, None]:
-    with ThreadPoolExecutor(_THREADS, thread_name_prefix="gputdi-chunk") as pool:
-        yield from _in_order(
-            lambda *ends: pool.submit(run_chunk, task, *ends), chunks, _THREADS + 1
-        )
+def on_threads(
+    backend: str, work: Callable[[Any], Any], items: Iterable[Any]
+) -> Generator[Any, None, None]:
+    gpu, workers = current_gpu(backend), list[Worker]()
+
+    def call(item: Any) -> Any:
+        _local.made = workers
+        with on_gpu(gpu):
+            return work(item)
+
+    try:
+        with ThreadPoolExecutor(_THREADS, thread_name_prefix="gputdi-chunk") as pool:
+            yield from _in_order(lambda item: pool.submit(call, item), items, _THREADS + 1)
+    finally:
+        for worker in workers:
+            worker.release()
 
 
 def on_cluster(
-    task: Task, chunks: Iterable[tuple[int, int]], client: Any
-) -> Generator[np.ndarray, None, None]:
+    client: Any, work: Callable[[Any], Any], items: Iterable[Any]
+) -> Generator[Any, None, None]:
     """Workers read the input themselves, and only results travel."""
     # Made by a task, not scattered, so that the scheduler can make it again if a worker is lost.
-    shared = client.submit(_unchanged, task, pure=False)
+    shared = client.submit(_unchanged, _Parcel(work), pure=False)
+    name = getattr(getattr(work, "func", work), "__name__", "survey")
     ahead = 2 * max(sum(client.nthreads().values()), 1)
-    yield from _in_order(partial(client.submit, run_chunk, shared, pure=False), chunks, ahead)
+    yield from _in_order(
+        lambda item: client.submit(_call, shared, _Parcel(item), key=f"{name}-{uuid4().hex}"),
+        items,
+        ahead,
+    )
 
 
-def _unchanged(task: Task) -> Task:
-    return task
+class _Parcel:
+    """Keeps Dask from taking what is inside for a part of its graph."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
 
 
-def _in_order(
-    submit: Callable[[int, int], Any], chunks: Iterable[tuple[int, int]], ahead: int
-) -> Iterator[np.ndarray]:
+def _call(work: _Parcel, item: _Parcel) -> Any:
+    return work.content(item.content)
+
+
+def _unchanged(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+def _worker(backend: str) -> Worker:
+    workers, key = vars(_local).setdefault("workers", {}), (backend, current_gpu(backend))
+    if key not in workers:
+        workers[key] = Worker(backend)
+        getattr(_local, "made", []).append(workers[key])
+    return cast(Worker, workers[key])
+
+
+def _in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
     """Results in order, with only so many under way, which bounds the memory."""
     pending: deque[Any] = deque()
     try:
-        for chunk in chunks:
-            pending.append(submit(*chunk))
+        for item in items:
+            pending.append(submit(item))
             if len(pending) >= ahead:
                 yield pending.popleft().result()
         while pending:

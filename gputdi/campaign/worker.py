@@ -1,25 +1,36 @@
-"""What one worker of a chunked run keeps between chunks: its buffers, and on a GPU its stream."""
+"""What one thread of a chunked run keeps between chunks: its buffers, and on a GPU its stream."""
 
 import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from gputdi.engine.devices import running_on
-from gputdi.engine.execute import execute
-from gputdi.engine.plan import Plan
-from gputdi.records.measurements import Measurements
+from gputdi.ground.arrays import Array
+
+
+def current_gpu(backend: str) -> int | None:
+    """Each thread has its own current GPU, so the caller's must be passed on."""
+    return int(import_module("cupy").cuda.runtime.getDevice()) if backend == "cuda" else None
+
+
+def on_gpu(number: int | None) -> AbstractContextManager[Any]:
+    return nullcontext() if number is None else import_module("cupy").cuda.Device(number)
 
 
 class Worker:
     """On a GPU its buffers are pinned and its stream is its own, so that one worker's copies
-    overlap another's kernels. It belongs to one thread.
+    overlap another's kernels. It belongs to one thread, and to the GPU that is current there.
     """
 
     def __init__(self, backend: str) -> None:
-        self._backend, self._buffers = backend, dict[str, np.ndarray]()
+        self._buffers, self._last_size = dict[str, np.ndarray](), 0
         with running_on(backend) as kernels:
-            self._stream = kernels.xp.cuda.Stream(non_blocking=True) if backend == "cuda" else None
+            self._xp = kernels.xp
+        self._stream = self._xp.cuda.Stream(non_blocking=True) if backend == "cuda" else None
 
     def buffer(self, name: str, shape: tuple[int, int]) -> np.ndarray:
         """Host memory that the next request under this name will overwrite."""
@@ -30,15 +41,25 @@ class Worker:
             self._buffers[name] = allocate(size + size // 16, np.float64)
         return self._buffers[name][:size].reshape(shape)
 
-    def execute(self, plan: Plan, data: Measurements) -> np.ndarray:
-        """A row for each combination, on the host, and good until the next call."""
+    def fetch(self, compute: Callable[[], Sequence[Array]], size: int) -> Sequence[np.ndarray]:
+        """The rows that `compute` makes from `size` input samples, on the host and the caller's."""
         if self._stream is None:
-            return execute(plan, data, self._backend)
-        out = self.buffer("out", (len(plan.combinations), data.size))
+            return compute()
+        if size > self._last_size:
+            self.release()  # what the pool holds is too small to be of use
+        self._last_size = size
         try:
             with self._stream:
-                execute(plan, data, self._backend).get(out=out, stream=self._stream, blocking=False)
+                rows = compute()
+                out = self.buffer("out", (len(rows), rows[0].size))
+                for row, target in zip(rows, out, strict=True):
+                    row.get(out=target, stream=self._stream, blocking=False)
         finally:
             # No buffer may be read, or filled again, while a copy is still under way.
             self._stream.synchronize()
-        return out
+        return list(out.copy())
+
+    def release(self) -> None:
+        """CuPy's pool keeps each stream's memory apart, and would keep ours for ever."""
+        if self._stream is not None:
+            self._xp.get_default_memory_pool().free_all_blocks(stream=self._stream)

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from gputdi.cli.arguments import build_parser
+from gputdi.cli.arguments import parse
 from gputdi.errors import BackendError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for bad input or usage, and otherwise 1."""
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     shown = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:

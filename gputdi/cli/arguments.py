@@ -1,6 +1,7 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from gputdi.version import __version__
@@ -28,17 +29,65 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gputdi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for define, summary in (
+        (_l1, "turn a mission's record into a complete L1 file in barycentric time"),
         (_process, "turn a measurement file into TDI combinations"),
         (_demo, "simulate, process and estimate as the paper does, and draw its figures"),
         (_simulate, "write the streams of a simulated instrument"),
-        (_plot, "draw the spectra of outputs of process"),
-        (_estimate, "fit a steady source in an output of process"),
+        (_plot, "draw the spectra of outputs of process or l1"),
+        (_estimate, "fit a steady source in an output of process or l1"),
         (_show, "print a combination and its clock correction"),
         (_search, "list all geometric combinations of a size"),
         (_doctor, "check which back ends work, and why others do not"),
     ):
         define(commands.add_parser(define.__name__[1:], help=summary, description=summary))
     return parser
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """`--orbits` takes one file, so that the input may follow it, unless they are OEM files."""
+    spread: list[str] = []
+    for word in argv:
+        follows_oem = spread[-2:-1] == ["--orbits"] and spread[-1].lower().endswith(".oem")
+        spread += ["--orbits", word] if follows_oem and word.lower().endswith(".oem") else [word]
+    return build_parser().parse_args(spread)
+
+
+class _OrbitFiles(Action):
+    """One path, or a list of OEM files."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        earlier = namespace.orbits
+        if earlier and not value.lower().endswith((".h5", ".hdf5")):
+            value = [*([earlier] if isinstance(earlier, str) else earlier), value]
+        namespace.orbits = value
+
+
+def _orbits(parser: Any, purpose: str) -> None:
+    explanation = f"a file of LISA Orbits or Triangle, or three .oem files in order: {purpose}"
+    parser.add_argument("--orbits", action=_OrbitFiles, metavar="FILE", help=explanation)
+
+
+def _mission(parser: ArgumentParser) -> None:
+    explanation = "whose orbits and noise to take (default: lisa)"
+    parser.add_argument(
+        "--mission",
+        type=str.lower,
+        choices=("lisa", "taiji", "tianqin"),
+        default="lisa",
+        help=explanation,
+    )
+
+
+def _closure(parser: ArgumentParser, default: str) -> None:
+    explanation = (
+        "take readout noise out of the sidebands: where it helps, everywhere, or nowhere as in "
+        "the paper (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--closure", choices=("auto", "all", "none"), default=default, help=explanation
+    )
 
 
 def _output(
@@ -52,34 +101,120 @@ def _output(
 
 def _backend(parser: ArgumentParser) -> None:
     choices = ("cuda", "cpu", "numpy")
-    parser.add_argument("--backend", choices=choices, help="default: the first of these that works")
+    parser.add_argument(
+        "--backend",
+        choices=choices,
+        help="where to compute (default: the first of these that works)",
+    )
 
 
 def _seed(parser: ArgumentParser, default: int = 0) -> None:
-    parser.add_argument("--seed", type=int, default=default, help="default: %(default)s")
+    parser.add_argument(
+        "--seed", type=int, default=default, help="of the random numbers (default: %(default)s)"
+    )
 
 
 def _source(parser: ArgumentParser, description: str) -> Any:
     group = parser.add_argument_group("source", description)
     add = group.add_argument
-    add("--amplitude", type=float, metavar="H", help="strain")
-    add("--frequency", type=float, metavar="HZ")
-    for angle in ("--phase", "--inclination", "--polarization"):
-        add(angle, type=float, metavar="RAD")
+    add("--amplitude", type=float, metavar="H", help="as strain (default: 3.4e-21)")
+    add("--frequency", type=float, metavar="HZ", help="in Hz (default: 0.001)")
+    add("--phase", type=float, metavar="RAD", help="at the start, in radians (default: 0)")
+    add("--inclination", type=float, metavar="RAD", help="in radians (default: 0, face on)")
+    add("--polarization", type=float, metavar="RAD", help="in radians (default: 0)")
     add(
         "--sky",
         type=float,
         nargs=2,
         metavar=("LON", "LAT"),
-        help="default: the constellation's pole",
+        help="in radians (default: the constellation's pole)",
     )
-    add("--frame", choices=("ecliptic", "icrs"), default="ecliptic", help="of --sky")
+    add(
+        "--frame",
+        choices=("ecliptic", "icrs"),
+        default="ecliptic",
+        help="of --sky (default: ecliptic)",
+    )
     return group
+
+
+def _engine(parser: ArgumentParser, closure: str) -> None:
+    parser.add_argument(
+        "--order", type=int, default=20, help="of the interpolation, 1 to 95 (default: 20)"
+    )
+    _closure(parser, closure)
+    _backend(parser)
+
+
+def _tilt(parser: ArgumentParser, flag: str, explanation: str) -> None:
+    group = parser.add_argument_group("tilt-to-length noise and ranging biases")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(flag, action="store_true", help=explanation)
+    either.add_argument(
+        "--ttl-coefficients",
+        metavar="FILE",
+        help="subtract known ones: JSON in m/rad, or an earlier output",
+    )
+    group.add_argument(
+        "--ttl-span",
+        type=float,
+        default=21600.0,
+        metavar="S",
+        help="seconds for each set of fitted coefficients (default: 21600)",
+    )
+
+
+def _long_records(parser: ArgumentParser) -> Any:
+    group = parser.add_argument_group("long records")
+    add = group.add_argument
+    add(
+        "--start",
+        type=float,
+        metavar="S",
+        help="in seconds from the input's first sample (default: 0)",
+    )
+    add("--stop", type=float, metavar="S", help="likewise, in seconds (default: the end)")
+    add(
+        "--chunk-size",
+        type=int,
+        metavar="N",
+        help="input samples in a chunk (default: 65536, and 262144 on a GPU)",
+    )
+    add("--resume", action="store_true", help="carry on where an interrupted run stopped")
+    add("--scheduler", metavar="ADDRESS", help="run the chunks on this Dask cluster")
+    return group
+
+
+def _l1(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", help="a file of LISA Instrument or gputdi simulate")
+    _output(parser, "the Mojito L1 file to write")
+    _orbits(parser, "needed unless the input carries orbits")
+    add(
+        "--step",
+        type=float,
+        default=2.5,
+        metavar="S",
+        help="of the output, in seconds (default: 2.5)",
+    )
+    add(
+        "--fill-gaps",
+        nargs="?",
+        const="linear",
+        choices=("linear", "zero"),
+        help="put a straight line, or zeros, in gaps, which stay flagged (default: NaN)",
+    )
+    _engine(parser, "all")
+    _tilt(parser, "--no-ttl", "leave them in; by default they are fitted and subtracted")
+    _long_records(parser)
 
 
 def _process(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", help="a file of LISA Instrument, LISA GW Response, gputdi simulate, or eta alone")
+    add(
+        "input",
+        help="a file of LISA Instrument, Triangle, LISA GW Response, gputdi simulate, or eta",
+    )
     _output(parser, "the HDF5 file to write")
     add(
         "-c",
@@ -89,27 +224,45 @@ def _process(parser: ArgumentParser) -> None:
         help=f"{_COMBINATION}. Repeat for more. Default: X2, Y2 and Z2",
     )
     add("--no-clock", action="store_true", help="leave the clock noise in")
-    add("--order", type=int, default=20, help="of the interpolation, 1 to 95 (default: 20)")
-    _backend(parser)
-    add("--orbits", metavar="FILE", help="take the delays from this LISA Orbits file")
+    add(
+        "--tcb",
+        action="store_true",
+        help="resample from the spacecraft's clocks to barycentric time",
+    )
+    _engine(parser, "auto")
+    _tilt(parser, "--ttl", "fit and subtract them")
+    group = parser.add_argument_group("what the input may lack")
+    _orbits(group, "for --tcb, and for the delays if the clocks are synchronised")
+    add = group.add_argument
     add(
         "--delays",
         type=float,
         nargs="+",
         metavar="S",
-        help="or constants: one, or 12 23 31 13 32 21",
+        help="constants in seconds: one, or 12 23 31 13 32 21 (default: from the file)",
     )
-    add = parser.add_argument_group("long records").add_argument
-    add("--start", type=float, metavar="S", help="in seconds from the input's first sample")
-    add("--stop", type=float, metavar="S", help="likewise")
-    add("--downsample", type=int, default=1, metavar="N", help="filter, and keep every Nth sample")
-    add("--chunk-size", type=int, metavar="N", help="input samples in a chunk")
-    add("--resume", action="store_true", help="carry on where an interrupted run stopped")
-    add("--scheduler", metavar="ADDRESS", help="run the chunks on this Dask cluster")
+    add(
+        "--laser-frequency",
+        type=float,
+        metavar="HZ",
+        help="in Hz (default: the file's, or 2.816e14)",
+    )
+    add(
+        "--modulation-frequencies",
+        type=float,
+        nargs=2,
+        metavar=("LEFT", "RIGHT"),
+        help="of the benches, in Hz (default: the file's, or 2.4e9 2.401e9)",
+    )
+    explanation = "filter, and keep every Nth sample, up to 10000 (default: 1)"
+    _long_records(parser).add_argument(
+        "--downsample", type=int, default=1, metavar="N", help=explanation
+    )
 
 
 def _demo(parser: ArgumentParser) -> None:
     _output(parser, "the folder for the figures and summary.json", metavar="DIR")
+    _mission(parser)
     _seed(parser, 1)
     _backend(parser)
 
@@ -117,17 +270,27 @@ def _demo(parser: ArgumentParser) -> None:
 def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _output(parser, "the HDF5 file to write")
-    add("--days", type=float, default=2.0, metavar="N", help="default: 2")
-    add("--fs", type=float, default=4.0, metavar="HZ", help="the sampling rate (default: 4)")
-    add("--t0", type=float, metavar="S", help="the start (default: 0, or that of the orbit file)")
+    _mission(parser)
+    add("--days", type=float, default=2.0, metavar="N", help="the length in days (default: 2)")
+    add("--fs", type=float, default=4.0, metavar="HZ", help="the sampling rate in Hz (default: 4)")
+    add(
+        "--t0",
+        type=float,
+        metavar="S",
+        help="the start in seconds (default: 0, or that of the orbit file)",
+    )
     _seed(parser)
     _backend(parser)
     add("--without", action="append", choices=_NOISES, default=[], help="switch a noise off")
-    add("--arm-length", type=float, metavar="M", help="default: 2.5e9")
+    add("--arm-length", type=float, metavar="M", help="in metres (default: the mission's)")
     orbits = parser.add_mutually_exclusive_group()
-    orbits.add_argument("--static", action="store_true", help="equal arms at rest, not Keplerian")
-    orbits.add_argument("--orbits", metavar="FILE", help="a LISA Orbits file, not Keplerian")
-    group = _source(parser, "By default the paper's: H = 3.4e-21 at 1 mHz, face on.")
+    orbits.add_argument("--static", action="store_true", help="equal arms at rest")
+    _orbits(orbits, "in place of the mission's")
+    add = parser.add_argument_group("a mission's flaws", "All are off by default.").add_argument
+    add("--tilt", action="store_true", help="jitter, its measurement, and tilt-to-length noise")
+    add("--clocks", action="store_true", help="drifting clocks, pseudoranges and time correlations")
+    add("--modulation", action="store_true", help="modulation noise and reference sidebands")
+    group = _source(parser, "By default the paper's.")
     other = group.add_mutually_exclusive_group()
     other.add_argument("--no-source", action="store_true", help="noise alone")
     other.add_argument("--strain", metavar="FILE", help="an HDF5 file with time, hplus and hcross")
@@ -135,31 +298,55 @@ def _simulate(parser: ArgumentParser) -> None:
 
 def _plot(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="input", help="an output of process; a second is laid over it")
+    add(
+        "inputs",
+        nargs="+",
+        metavar="input",
+        help="an output of process or l1; more are laid over it",
+    )
     _output(parser, "the figure: .png, .pdf or .svg")
     add("-c", "--combination", action="append", metavar="NAME", help="default: all in the file")
     add("--sensitivity", action="store_true", help="divide one combination by its response")
     add("--no-theory", action="store_true", help="draw the data alone")
-    add("--segment", type=float, metavar="S", help="default: a quarter of the longest stretch")
+    add("--spectra-only", action="store_true", help="leave out the clocks, the tilt and the gaps")
+    add(
+        "--segment",
+        type=float,
+        metavar="S",
+        help="in seconds (default: a quarter of the longest stretch)",
+    )
 
 
 def _estimate(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", help="an output of process")
+    add("input", help="an output of process or l1")
     _output(parser, "also write the result as JSON", required=False)
     add("--corner", metavar="FILE", help="also draw the posterior: .png, .pdf or .svg")
     add("-c", "--combination", metavar="NAME", help="default: the first in the file")
-    add("--orbits", metavar="FILE", help="a LISA Orbits file, unless the input carries orbits")
-    add("--noise", choices=("model", "measured"), help="default: model if simulated, else measured")
-    add("--residual-clock", type=float, default=0.0, metavar="SHARE", help="of the clock's power")
-    add("--chains", type=int, default=64, help="default: 64")
-    add("--steps", type=int, default=1000, help="default: 1000")
+    _orbits(parser, "needed unless the input carries orbits")
+    add(
+        "--noise",
+        choices=("model", "measured"),
+        help="default: the model if the input tells its noise levels, else measured",
+    )
+    add(
+        "--residual-clock",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="of the clock's power that is taken to stay, 0 to 1 (default: 0)",
+    )
+    add("--chains", type=int, default=64, help="the number of chains (default: 64)")
+    add("--steps", type=int, default=1000, help="that each chain keeps (default: 1000)")
     _seed(parser)
-    _source(parser, "The known angles and the priors' centres. By default, what was simulated.")
+    _source(
+        parser,
+        "The known angles and the priors' centres. What was simulated goes before these defaults.",
+    )
 
 
 def _show(parser: ArgumentParser) -> None:
-    parser.add_argument("combination", nargs="+", help=_COMBINATION)
+    parser.add_argument("combination", nargs="+", metavar="[LABEL=]NAME", help=_COMBINATION)
     parser.add_argument("--latex", action="store_true", help="write LaTeX")
     _output(parser, "also draw the space-time diagram: .png, .pdf or .svg", required=False)
 
@@ -177,8 +364,12 @@ def _search(parser: ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="in Hz, for --rank (default: 0.001 0.01)",
     )
+    _mission(parser)
+    _closure(parser, "auto")
 
 
 def _doctor(parser: ArgumentParser) -> None:
     explanation = "compile all kernels for this architecture, such as sm_80, with no device"
     parser.add_argument("--arch", action="append", help=explanation)
+    explanation = "time the GPU, or else the CPU, and print one table to send to the project"
+    parser.add_argument("--benchmark", action="store_true", help=explanation)

@@ -1,13 +1,13 @@
-"""What several commands need: a progress bar, safe output, and a source from flags."""
+"""What several commands need: safe output, and a source from flags."""
 
 import dataclasses
 import json
-import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+from uuid import uuid4
 
 from gputdi.errors import InputError
 from gputdi.io.draft import check_output, partial_path, publish
@@ -18,23 +18,6 @@ SOURCE_FLAGS = ("amplitude", "frequency", "phase", "inclination", "polarization"
 _FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
 
-@contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A function of (done, total) that draws on a terminal, and nowhere else."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(unit=" samples", unit_scale=True, leave=False) as bar:
-
-        def update(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        yield update
-
-
 def check_figure(path: str, overwrite: bool, inputs: Any = ()) -> None:
     if Path(path).suffix.lower() not in _FIGURE_FORMATS:
         raise InputError(f"the figure {path} must end in one of {', '.join(_FIGURE_FORMATS)}")
@@ -42,20 +25,22 @@ def check_figure(path: str, overwrite: bool, inputs: Any = ()) -> None:
 
 
 def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
-    with _whole_or_not_at_all(path, overwrite) as partial:
-        figure.savefig(partial, format=Path(path).suffix[1:].lower(), bbox_inches="tight")
+    with _whole_or_not_at_all(path, overwrite) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), bbox_inches="tight")
 
 
 def save_json(value: Any, path: str | Path, overwrite: bool) -> None:
-    with _whole_or_not_at_all(path, overwrite) as partial:
-        partial.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")
+    with _whole_or_not_at_all(path, overwrite) as file:
+        file.write(json.dumps(value, indent=2).encode() + b"\n")
 
 
 @contextmanager
-def _whole_or_not_at_all(path: str | Path, overwrite: bool) -> Iterator[Path]:
-    partial = partial_path(path)
+def _whole_or_not_at_all(path: str | Path, overwrite: bool) -> Iterator[BinaryIO]:
+    """The draft is a new file, so that nothing is written through a link that has its name."""
+    partial = partial_path(f"{path}.{uuid4().hex[:8]}")
     try:
-        yield partial
+        with partial.open("xb") as file:
+            yield file
     except BaseException:
         partial.unlink(missing_ok=True)
         raise

@@ -15,7 +15,7 @@ from gputdi.errors import InputError
 from gputdi.ground.checks import whole_number
 from gputdi.inference import estimate, forecast
 from gputdi.io.draft import check_output
-from gputdi.model import Monochromatic
+from gputdi.model import Monochromatic, mission
 
 _COMBINATION = "U16_3"
 _CORNER_SNR = 20
@@ -31,15 +31,20 @@ def run(arguments: Namespace) -> None:
     for name in _FILES:
         check_output(folder / name, arguments.overwrite)
 
-    print(f"Simulating two days and forming {_COMBINATION} on the {backend} back end", flush=True)
+    instrument = mission(arguments.mission)
+    predict = partial(forecast, _COMBINATION, instrument=instrument)
+    simulate = partial(gputdi.simulate, instrument=instrument, seed=seed, backend=backend)
+    print(
+        f"Simulating two days of {instrument.name} and forming {_COMBINATION} on the {backend} "
+        "back end",
+        flush=True,
+    )
     source = Monochromatic(phase=1.0)
-    before, after = (forecast(_COMBINATION, source, clock_subtracted=c) for c in (False, True))
+    before, after = (predict(source, clock_subtracted=c) for c in (False, True))
     loud = dataclasses.replace(source, amplitude=source.amplitude * _CORNER_SNR / after.snr)
     # Drawing the noise takes one core, so the two records are made side by side.
     with ThreadPoolExecutor() as pool:
-        data, loud_data = pool.map(
-            lambda each: gputdi.simulate(source=each, seed=seed, backend=backend), (source, loud)
-        )
+        data, loud_data = pool.map(lambda each: simulate(source=each), (source, loud))
     process = partial(gputdi.process, combinations=_COMBINATION, backend=backend)
     results = [process(data, clock=False), process(data)]
     posterior = estimate(process(loud_data), _COMBINATION, loud, seed=seed)
@@ -47,7 +52,7 @@ def run(arguments: Namespace) -> None:
     figures = (
         plots.spectra_plot(results, signal_frequency=source.frequency),
         plots.sensitivity_plot(results, _COMBINATION, signal_frequency=source.frequency),
-        plots.uncertainties_plot(_COMBINATION, source),
+        plots.uncertainties_plot(_COMBINATION, source, instrument=instrument),
         plots.corner_plot(posterior, loud),
     )
     for name, figure in zip(_FILES, figures, strict=False):
@@ -55,11 +60,12 @@ def run(arguments: Namespace) -> None:
     summary = {
         "gputdi_version": gputdi.__version__,
         "combination": _COMBINATION,
+        "mission": instrument.name,
         "seed": seed,
         "backend": backend,
         "snr_before": before.snr,
         "snr_after": after.snr,
-        "fisher_sigma": forecast(_COMBINATION, loud).sigma,
+        "fisher_sigma": predict(loud).sigma,
         "injected": dataclasses.asdict(loud),
         "posterior": summary_of(posterior),
     }

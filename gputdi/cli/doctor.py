@@ -17,7 +17,7 @@ from gputdi.backends.cuda.nvrtc import compile_for
 from gputdi.backends.cuda.source import KERNELS, kernel_folder, kernel_source
 from gputdi.errors import BackendError
 from gputdi.ground.arrays import to_host
-from gputdi.records.measurements import STREAM_NAMES
+from gputdi.records.streams import STREAM_NAMES
 
 _PACKAGES = (
     *("numpy", "scipy", "h5py", "numba", "matplotlib", "distributed"),

@@ -1,30 +1,40 @@
 """gputdi plot"""
 
 from argparse import Namespace
+from contextlib import ExitStack
+
+from matplotlib.figure import Figure
 
 from gputdi.cli.common import check_figure, save_figure
 from gputdi.errors import InputError
-from gputdi.io.tdi import read_tdi
-from gputdi.plots import sensitivity_plot, spectra_plot
+from gputdi.io.tdi import open_tdi
+from gputdi.plots import record_plot, sensitivity_plot, spectra_plot
+from gputdi.records.result import TDI
 
 
 def run(arguments: Namespace) -> None:
     check_figure(arguments.output, arguments.overwrite, arguments.inputs)
-    results = [read_tdi(path) for path in arguments.inputs]
-    names, sources = arguments.combination or list(results[0]), results[0].metadata.get("sources")
-    marked = sources[0]["frequency"] if sources else None
-    options = {"segment": arguments.segment, "signal_frequency": marked}
-    if not arguments.sensitivity:
-        figure = spectra_plot(results, names, theory=not arguments.no_theory, **options)
-    elif arguments.no_theory:
-        raise InputError("a sensitivity rests on the theory; leave out --no-theory")
-    elif len(names) > 1:
-        raise InputError(
-            f"--sensitivity draws one combination; pick one of {', '.join(names)} with -c"
-        )
-    else:
-        figure = sensitivity_plot(results, names[0], **options)
+    with ExitStack() as files:
+        results = [files.enter_context(open_tdi(path)) for path in arguments.inputs]
+        figure = _figure(results, arguments)
     save_figure(figure, arguments.output, arguments.overwrite)
     print(f"Wrote {arguments.output}")
     if "noise" not in results[0].metadata and not arguments.no_theory:
         print("  The theory has the paper's noise levels, since the file does not tell its own")
+
+
+def _figure(results: list[TDI], arguments: Namespace) -> Figure:
+    names, metadata = arguments.combination or list(results[0]), results[0].metadata
+    marked = metadata["sources"][0]["frequency"] if metadata.get("sources") else None
+    options = {"segment": arguments.segment, "signal_frequency": marked}
+    if not arguments.sensitivity:
+        if len(results) == 1 and metadata.keys() & {"ttl", "clocks"} and not arguments.spectra_only:
+            return record_plot(results[0], names, theory=not arguments.no_theory, **options)
+        return spectra_plot(results, names, theory=not arguments.no_theory, **options)
+    if arguments.no_theory:
+        raise InputError("a sensitivity rests on the theory; leave out --no-theory")
+    if len(names) > 1:
+        raise InputError(
+            f"--sensitivity draws one combination; pick one of {', '.join(names)} with -c"
+        )
+    return sensitivity_plot(results, names[0], **options)

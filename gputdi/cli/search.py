@@ -14,9 +14,15 @@ def run(arguments: Namespace) -> None:
         for value in found:
             print(f"{value}  {value.generation:g}")
         return
-    from gputdi.model import rank
+    from gputdi.model import mission, rank
 
-    rankings = rank(found, arguments.band, by=arguments.rank.replace("-", "_"))
+    rankings = rank(
+        found,
+        arguments.band,
+        mission(arguments.mission),
+        arguments.rank.replace("-", "_"),
+        closure=arguments.closure,
+    )
     print(f"{heading}, sensitivity and clock noise in strain per root hertz", file=sys.stderr)
     for value, sensitivity, clock_noise in rankings:
         print(f"{value}  {value.generation:<3g}  {sensitivity:.4e}  {clock_noise:.4e}")

@@ -3,10 +3,11 @@
 from argparse import Namespace
 
 from gputdi.algebra.catalogue import combination
+from gputdi.cli.labels import labelled
 
 
 def run(arguments: Namespace) -> None:
-    value = combination(" ".join(arguments.combination))
+    value = combination(labelled(" ".join(arguments.combination)))
     if arguments.output:
         from gputdi.cli.common import check_figure, save_figure
         from gputdi.plots import space_time_diagram

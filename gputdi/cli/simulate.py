@@ -2,46 +2,86 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
-from gputdi.cli.common import SOURCE_FLAGS, progress_bar, sky_from, source_with_flags
+import numpy as np
+
+from gputdi.cli.common import SOURCE_FLAGS, sky_from, source_with_flags
+from gputdi.cli.runs import progress_bar
 from gputdi.engine.devices import fastest_backend
 from gputdi.errors import InputError
-from gputdi.ground.checks import positive_number
+from gputdi.ground.checks import whole_number
+from gputdi.ground.limits import DAYS
 from gputdi.io.draft import check_output
 from gputdi.io.orbits import read_orbits
 from gputdi.io.simulation import read_waveform, write_simulation
-from gputdi.model import Instrument, Monochromatic, Noise, Orbits
+from gputdi.model import Clocks, Instrument, Monochromatic, Orbits, mission
+from gputdi.model.missions import ARM_LENGTHS, orbits_of
 from gputdi.simulation.simulator import Simulator
+
+# The levels are those of LISA Instrument. Each bench's jitter here stands for its spacecraft's too.
+_FLAWS = {
+    "tilt": {"jitter": 5.4e-9, "dws": 2.09e-10},
+    "clocks": {"ranging": 3e-9, "time_correlation": 1e-3},
+    "modulation": {"modulation": 5.2e-14, "right_modulation": 5.2e-13},
+}
+_CLOCK_OFFSETS, _CLOCK_ROOM = (2.5, -9.0, 4.0), 100.0
+_LARGEST_COUPLING = 2.3e-3
 
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.overwrite, (arguments.orbits, arguments.strain))
-    orbits = _orbits(arguments)
-    noise = Noise(**{name.replace("-", "_"): 0.0 for name in arguments.without})
-    first_time = orbits.span[0] if math.isfinite(orbits.span[0]) else 0.0
+    instrument = _instrument(arguments)
+    orbits, first_time = instrument.orbits, instrument.orbits.span[0]
+    # With clocks that are off, the first stamp must lie a little inside the orbits.
+    first_time = first_time + _CLOCK_ROOM * arguments.clocks if math.isfinite(first_time) else 0.0
+    t0 = first_time if arguments.t0 is None else arguments.t0
+    if arguments.clocks:
+        instrument = replace(instrument, clocks=Clocks(offsets=_CLOCK_OFFSETS, epoch=t0))
     simulator = Simulator(
-        86400 * positive_number("--days", arguments.days),
+        86400 * DAYS.checked("--days", arguments.days),
         arguments.fs,
-        Instrument(orbits=orbits, noise=noise),
+        instrument,
         _source(arguments),
         arguments.seed,
-        first_time if arguments.t0 is None else arguments.t0,
+        t0,
         fastest_backend(arguments.backend),
     )
     with progress_bar() as progress:
         write_simulation(simulator, arguments.output, arguments.overwrite, progress)
     print(f"Wrote {simulator.size} samples at {simulator.fs:g} Hz to {arguments.output}")
-    print(f"  {orbits.name}, seed {simulator.seed}, back end {simulator.backend}")
+    print(
+        f"  {instrument.name}, {orbits.name}, seed {simulator.seed}, back end {simulator.backend}"
+    )
 
 
-def _orbits(arguments: Namespace) -> Orbits:
-    lengths = [] if arguments.arm_length is None else [arguments.arm_length]
-    if arguments.orbits is None:
-        return Orbits.static(*lengths) if arguments.static else Orbits.keplerian(*lengths)
-    if lengths:
-        raise InputError("an orbit file sets its own arms; leave out --arm-length")
-    return read_orbits(arguments.orbits, "tcb")
+def _instrument(arguments: Namespace) -> Instrument:
+    preset = mission(arguments.mission)
+    levels = {name.replace("-", "_"): 0.0 for name in arguments.without}
+    for flaw, more in _FLAWS.items():
+        levels |= more if getattr(arguments, flaw) else {}
+    random = np.random.default_rng(whole_number("the seed", arguments.seed, 0))
+    couplings = (
+        random.uniform(-_LARGEST_COUPLING, _LARGEST_COUPLING, (4, 6)) if arguments.tilt else None
+    )
+    return replace(
+        preset,
+        orbits=_orbits(preset, arguments),
+        noise=replace(preset.noise, **levels),
+        ttl=couplings,
+    )
+
+
+def _orbits(preset: Instrument, arguments: Namespace) -> Orbits:
+    length = arguments.arm_length
+    if arguments.orbits:
+        if length is not None:
+            raise InputError("an orbit file sets its own arms; leave out --arm-length")
+        return read_orbits(arguments.orbits, "tcb")
+    if arguments.static:
+        return Orbits.static(ARM_LENGTHS[arguments.mission] if length is None else length)
+    return preset.orbits if length is None else orbits_of(arguments.mission, length)
 
 
 def _source(arguments: Namespace) -> Any:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from gputdi.backends import selection
 from gputdi.backends.interface import Backend
 from gputdi.ground.arrays import Array, device_of, on_device
-from gputdi.ground.devices import explaining_a_full_gpu
+from gputdi.ground.devices import BUSY, OUT_OF_MEMORY, explaining_a_full_gpu
 
 
 def backend_name(asked: str | None, example: Array) -> str:
@@ -23,10 +23,21 @@ def backend_name(asked: str | None, example: Array) -> str:
     return "cpu"
 
 
+def quiet_host_backend() -> str:
+    """For small surveys of a file, whose results do not depend on it."""
+    return "numpy" if selection.obstacle("cpu") else "cpu"
+
+
 def fastest_backend(asked: str | None = None) -> str:
     """The back end that was asked for, once it is known to run, or else the fastest that does."""
     if asked is None:
-        return next(name for name in selection.MODULES if selection.obstacle(name) is None)
+        name = next(name for name in selection.MODULES if selection.obstacle(name) is None)
+        if (reason := selection.obstacle("cuda")) in (BUSY, OUT_OF_MEMORY):
+            selection.obstacle.cache_clear()  # it may be free the next time
+            warnings.warn(
+                f"using the {name} back end, because {reason}", RuntimeWarning, stacklevel=3
+            )
+        return name
     selection.load(asked)
     return asked
 

@@ -1,20 +1,28 @@
-"""How much laser noise a combination below the second generation leaves on given arms."""
+"""Laser noise against the floor: what a low generation leaves, and what a short cut may."""
+
+from functools import lru_cache
 
 import numpy as np
 
 from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LINKS, Word
 from gputdi.algebra.polynomial import laser_residual
-from gputdi.model.instrument import noise_shape
+from gputdi.model.noise import noise_shape
+from gputdi.model.transfer import transfer
 from gputdi.records.measurements import LISA_LASER_FREQUENCY
 
-# LISA's expected noise as fractional frequency: 30 Hz of the lasers at 1064 nm, 7.9 pm of readout
-# and 2.4 fm/s^2 on the test masses, each per root hertz. The residual peaks among these.
+
+def _expected(f: np.ndarray) -> tuple[np.ndarray, ...]:
+    """LISA's expected laser, readout and test-mass noise, as fractional frequency."""
+    levels = {"laser": 30, "optical_path": 7.9e-12, "test_mass": 2.4e-15}
+    return tuple(
+        level * noise_shape(name, f, LISA_LASER_FREQUENCY) for name, level in levels.items()
+    )
+
+
+# The residual peaks among these frequencies.
 _F = np.array([[3e-4], [1e-3], [3e-3], [1e-2], [1e-1]])
-_LASER, _READOUT, _TEST_MASS = (
-    level * noise_shape(name, _F, LISA_LASER_FREQUENCY)
-    for name, level in (("laser", 30), ("optical_path", 7.9e-12), ("test_mass", 2.4e-15))
-)
+_LASER, _READOUT, _TEST_MASS = _expected(_F)
 
 
 def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray) -> float:
@@ -45,3 +53,14 @@ def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray
     with np.errstate(all="ignore"):
         ratio = np.linalg.norm(_LASER * lasers, axis=0) / floor
     return float(np.nan_to_num(ratio, posinf=0).max())
+
+
+@lru_cache(maxsize=256)
+def floor_over_laser_noise(combination: Combination, arm: float) -> float:
+    """The least noise floor in band, over the lasers' white level, for equal arms in seconds."""
+    f, delays = np.geomspace(1e-4, 0.1 / arm, 8), [arm] * 6
+    links = np.array(transfer(terms_of(combination), f, delays))
+    masses = links + (links * np.exp(-2j * np.pi * f * arm))[::-1]
+    _, readout, test_mass = _expected(f)
+    floor = np.linalg.norm([*(readout * links), *(test_mass * masses)], axis=0)
+    return float(floor.min() / _LASER[-1, 0])

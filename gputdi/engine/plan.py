@@ -5,21 +5,34 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, cast
 
-from gputdi.algebra.catalogue import combination
+from gputdi.algebra.catalogue import CombinationLike, Combinations, combination
 from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.polynomial import clock_obstacle
-from gputdi.backends.interface import Tree
+from gputdi.backends.interface import Tiles, Tree
 from gputdi.backends.stencil import extent
+from gputdi.engine.closure import Design, closure_reach, design_for
 from gputdi.engine.laser_residual import laser_excess
+from gputdi.engine.tiling import choose_tiles
 from gputdi.engine.tree import build_tree
 from gputdi.errors import DataWarning, InputError
-from gputdi.ground.checks import checked_order
-from gputdi.records.measurements import Measurements, tables_of
+from gputdi.records.measurements import Measurements, Tables
+from gputdi.records.ranging import no_ranges
+from gputdi.records.streams import DWS_NAMES
 from gputdi.records.tables import Arms
 
 DEFAULT_COMBINATIONS = ("X2", "Y2", "Z2")
+
+
+class MissingLinkError(InputError):
+    """A combination needs a link that the record lacks."""
+
+
+class Wanted(NamedTuple):
+    clock: bool
+    order: int
+    from_streams: bool  # not from eta
 
 
 @dataclass(frozen=True)
@@ -28,45 +41,56 @@ class Plan:
     wider: the input that an output may touch, its delays included.
     """
 
-    combinations: dict[Any, Combination]
+    combinations: tuple[Combination, ...]
     tree: Tree
     clock: bool
     order: int
     margins: tuple[int, int]
     reach: tuple[int, int]
+    tiles: Tiles
+    closure: Design | None
+    lone_benches: tuple[int, ...]  # the spacecraft, from 0, that have lost one reference beat note
 
 
 def make_plan(
-    data: Measurements, asked: Any, clock: bool, order: int, arms: Arms | None = None
+    values: tuple[Combination, ...], tables: Tables, wanted: Wanted, tolerance: float, closed: bool
 ) -> Plan:
-    """Plan for `data`, or for a longer record with these `arms` of which it is a piece."""
-    arms = arms or tables_of(data).arms
-    order = checked_order(order)
-    combinations = keyed_combinations(asked)
-    if clock:
-        _check_clock_subtraction(data, combinations)
-    values, limits = tuple(combinations.values()), tuple(arms.limits.items())
-    margins, reach = _margins_and_reach(values, limits, order, data.eta is None)
-    if (size := arms.record.size) <= sum(margins):
-        raise InputError(
-            f"the record is shorter than the combination: it has {size} samples, and "
-            f"{', '.join(map(str, values))} at order {order} needs at least "
-            f"{sum(margins) + 1}. Give a longer record, and check that the delays are in seconds"
-        )
-    _warn_of_laser_noise(arms, values)
-    return Plan(combinations, _tree(values), bool(clock), order, margins, reach)
+    """Plan for a record with these tables. `tolerance` is that of `gputdi.engine.tiling`."""
+    arms = tables.arms
+    design = design_for(arms) if closed else None
+    of_r = closure_reach(design, arms) if design else None
+    margins, reach = _margins_and_reach(
+        values, tuple(arms.limits.items()), wanted.order, wanted.from_streams, of_r
+    )
+    tiles = choose_tiles(values, arms, wanted.order, tolerance)
+    lone = {int(link[0]) - 1 for name, link in tables.holes.empty if name == "ref"}
+    return Plan(
+        values,
+        _tree(values),
+        wanted.clock,
+        wanted.order,
+        margins,
+        reach,
+        tiles,
+        design,
+        tuple(sorted(lone)),
+    )
 
 
-def keyed_combinations(asked: Any) -> dict[Any, Combination]:
+def keyed_combinations(asked: Combinations) -> dict[Any, Combination]:
     """Combinations under the keys they were asked by: from one, several, or a mapping by name."""
-    if isinstance(asked, Mapping):
-        found = {key: combination(value).named(str(key)) for key, value in asked.items()}
+    if hasattr(asked, "keys"):
+        named = dict(cast(Mapping[Any, CombinationLike], asked))
+        found = {key: combination(value).named(str(key)) for key, value in named.items()}
     else:
         several = isinstance(asked, Iterable) and not isinstance(asked, str)
         found = {}
-        for item in asked if several else [asked]:
+        for item in cast(Iterable[CombinationLike], asked if several else [asked]):
             value = combination(item)
-            found[item if isinstance(item, str | Combination) else value] = value
+            key = item if isinstance(item, str | Combination) else value
+            # Equal combinations are one key, so under another name this goes by that name.
+            renamed = key in found and value.name and value.name != found[key].name
+            found[value.name if renamed else key] = value
     if not found:
         raise InputError("no combination was asked for; name at least one, such as 'X2'")
     for value in found.values():
@@ -80,7 +104,38 @@ def _tree(combinations: tuple[Combination, ...]) -> Tree:
     return build_tree([terms_of(value) for value in combinations])
 
 
-def _check_clock_subtraction(data: Measurements, combinations: Mapping[Any, Combination]) -> None:
+def check_length(
+    size: int, margins: tuple[int, int], values: Iterable[Combination], order: int
+) -> None:
+    if size <= sum(margins):
+        raise InputError(
+            f"the record is shorter than the combination: it has {size} samples, and "
+            f"{', '.join(map(str, values))} at order {order} needs at least "
+            f"{sum(margins) + 1}. Give a longer record, and check that the delays are in seconds"
+        )
+
+
+def links_of(value: Combination) -> set[str]:
+    terms = terms_of(value)
+    return {term.link for term in terms} | {step.link for term in terms for step in term.word}
+
+
+def check_links(values: Iterable[Combination], tables: Tables, clock: bool) -> None:
+    if not (tables.arms.absent or tables.holes.absent):
+        return
+    for value in values:
+        used = links_of(value)
+        if unranged := [link for link in tables.arms.absent if link in used]:
+            raise MissingLinkError(no_ranges(unranged))
+        for name, link in sorted(tables.holes.absent):
+            if link in used and name not in DWS_NAMES and (clock or "sideband" not in name):
+                raise MissingLinkError(
+                    f"{name} is missing link {link}, which {value} uses. Add it, or pick a "
+                    "combination that does without"
+                )
+
+
+def check_clock_subtraction(data: Measurements, values: Iterable[Combination]) -> None:
     remedy = "Turn it off with clock=False, or --no-clock"
     if data.sci_sideband is None:
         raise InputError(f"clock subtraction needs sidebands, and these data have none. {remedy}")
@@ -89,7 +144,7 @@ def _check_clock_subtraction(data: Measurements, combinations: Mapping[Any, Comb
             "clock subtraction from fluctuations needs sci_beat_notes and ref_beat_notes, in Hz. "
             "Give them, or pass total=True if the streams hold total frequencies"
         )
-    for value in combinations.values():
+    for value in values:
         if reason := _clock_obstacle(value):
             raise InputError(f"clock subtraction does not apply to {value}: {reason}. {remedy}")
 
@@ -105,12 +160,19 @@ def _margins_and_reach(
     limits: tuple[tuple[str, tuple[float, float]], ...],
     order: int,
     from_streams: bool,
+    closure: tuple[int, int] | None,
 ) -> tuple[tuple[int, int], tuple[int, int]]:
     delays = dict(limits)
     first_pass = {
         link: [max(samples, 0) * from_streams for samples in extent(order, *ends)]
         for link, ends in limits
     }
+    if closure:
+        widest = [
+            max(sides) + more
+            for sides, more in zip(zip(*first_pass.values(), strict=True), closure, strict=True)
+        ]
+        first_pass = dict.fromkeys(first_pass, widest)
     before = after = 0
     for value in combinations:
         for link, word, _ in terms_of(value):
@@ -130,7 +192,7 @@ def _margins_and_reach(
     return (before, after), (before + spare, after + spare)
 
 
-def _warn_of_laser_noise(arms: Arms, combinations: Iterable[Combination]) -> None:
+def warn_of_laser_noise(arms: Arms, combinations: Iterable[Combination]) -> None:
     for value in combinations:
         if (excess := laser_excess(value, arms.light_times, arms.rates)) > 1:
             warnings.warn(
@@ -138,5 +200,5 @@ def _warn_of_laser_noise(arms: Arms, combinations: Iterable[Combination]) -> Non
                 f"laser noise at up to {excess:.2g} times LISA's noise floor. Use a "
                 "second-generation combination, such as X2",
                 DataWarning,
-                stacklevel=4,
+                stacklevel=5,
             )

@@ -1,20 +1,26 @@
-"""Shifts of a single stream: by given times, or along a path."""
+"""Shifts of single streams: by given times, or along a path."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from gputdi.algebra.paths import LINKS, parse_path, reduced
+import numpy as np
+
+from gputdi.algebra.paths import LINKS, Word, parse_path, reduced
 from gputdi.algebra.polynomial import Term
-from gputdi.backends.interface import Clock, Job
+from gputdi.backends.interface import Backend, Clock, Job
+from gputdi.backends.stencil import extent
 from gputdi.engine.devices import backend_name, running_on
-from gputdi.engine.execute import curves_on, tree_on
+from gputdi.engine.execute import tree_on
 from gputdi.engine.offsets import block_levels
 from gputdi.engine.tree import build_tree
 from gputdi.errors import InputError
+from gputdi.ground import limits
 from gputdi.ground.aliases import Delays, Series
 from gputdi.ground.arrays import Array, moved, namespace
-from gputdi.ground.checks import checked_order, finite_number, positive_number, real_array
-from gputdi.records.tables import Sampling, delay_curves
+from gputdi.ground.checks import DELAY_DIGITS, checked_order, real_array, real_parts, unit_of
+from gputdi.records.links import by_link
+from gputdi.records.tables import Curves, Sampling, curves_on, delay_curves
 
 
 def delay(
@@ -22,25 +28,30 @@ def delay(
 ) -> Array:
     """x(t - seconds), by Lagrange interpolation.
 
-    x: a NumPy or CuPy array sampled at `fs` Hz along its last axis.
-    seconds: a number, or one for each sample. A positive one delays, a negative one advances.
+    x: a real or complex NumPy or CuPy array, sampled at `fs` Hz along its last axis.
+    seconds: a number; one for each sample; one for each row, with shape (rows, 1); or of the shape
+        of `x`. A positive one delays, a negative one advances.
     order: from 1 to 95; the stencil has order + 1 samples.
     backend: "cuda", "cpu" or "numpy". By default CuPy arrays take the first, NumPy the second.
 
-    Returns float64 of the shape and kind of `x`, with NaN where the stencil meets an end or a gap.
+    Returns float64 or complex128 of the shape, kind and unit of `x`, with NaN where the stencil
+    meets an end or a gap.
     """
-    x, seconds = _checked_series(x), real_array("seconds", seconds)
-    fs, order = positive_number("the sampling rate fs", fs), checked_order(order)
-    if seconds.shape not in ((), (1,), x.shape[-1:]):
-        raise InputError(
-            f"unequal lengths: x has {x.shape[-1]} samples and seconds has shape {seconds.shape}. "
-            "Give one number, or one for each sample"
+    parts, order = _checked_series(x), checked_order(order)
+    fs, seconds = (
+        limits.RATE.checked("the sampling rate fs", fs),
+        real_array("seconds", seconds, unit="s"),
+    )
+    if seconds.ndim == 0 and not math.isfinite(float(seconds)):
+        raise InputError(f"seconds is {float(seconds)}; a constant must be finite")
+    with running_on(backend_name(backend, parts[0]), parts[0]) as kernels:
+        of_row = _by_row("seconds", moved(seconds, kernels.xp), parts[0].shape)
+        return _row_by_row(
+            x,
+            parts,
+            kernels,
+            lambda row, source, out: kernels.delay(source, of_row(row), fs, order, out),
         )
-    with running_on(backend_name(backend, x), x) as kernels:
-        seconds, out = moved(seconds, kernels.xp).reshape(-1), kernels.xp.empty(x.shape)
-        for series, target in _rows(moved(x, kernels.xp), out):
-            kernels.delay(series, seconds, fs, order, target)
-        return moved(out, namespace(x))
 
 
 def delay_chain(
@@ -59,37 +70,97 @@ def delay_chain(
     path: such as "1<2<1>3", which is D_12 D_21 A_13 x. `i<j` is the delay x(t - d_ij(t)), and `i>j`
         the advance that undoes D_ji.
     delays: light travel times in seconds at reception, in any form that `Measurements` takes. Only
-        the links on the path are needed.
+        the links on the path are needed, and each may have the shapes that `delay` takes.
     doppler: multiply by the path's Doppler factor, as a frequency needs and a phase does not.
     t0: the time of the first sample in seconds, for delays that come from orbits.
 
     The other arguments and the result are those of `delay`.
     """
-    x, word, order = _checked_series(x), reduced(parse_path(path)), checked_order(order)
-    size = x.shape[-1]
-    record = Sampling(finite_number("t0", t0), positive_number("the sampling rate fs", fs), size)
+    parts, word, order = _checked_series(x), reduced(parse_path(path)), checked_order(order)
+    shape, fs = parts[0].shape, limits.RATE.checked("the sampling rate fs", fs)
+    sampling = Sampling(limits.TIME.checked("t0", t0), fs, shape[-1])
     needed = [link for link in LINKS if any(step.link == link for step in word)]
-    with running_on(backend_name(backend, x), x) as kernels:
-        xp = kernels.xp
-        curves = curves_on(delay_curves(delays, record, needed), xp)
-        # A combination of one term, with x in the place of every eta.
-        tree = tree_on(build_tree([[Term(LINKS[0], word, 1.0)]]), xp)
-        settings = block_levels(None, 0, None), Clock.OFF, bool(doppler), order, (0, 0)
-        out = xp.empty(x.shape)
-        for series, target in _rows(moved(x, xp), out):
-            job = Job((series,) * 6, curves, curves, tree, *settings)
-            kernels.combine(job, 0, size, target.reshape(1, size))
-        return moved(out, namespace(x))
+    with running_on(backend_name(backend, parts[0]), parts[0]) as kernels:
+        rowwise = _delays_by_row(delays, needed, shape)
+        common = None if rowwise else curves_on(delay_curves(delays, sampling, needed), kernels.xp)
+
+        def shift(row: int, source: Array, out: Array) -> None:
+            own = {link: of_row(row) for link, of_row in rowwise.items()}
+            curves = common or curves_on(delay_curves(own, sampling, needed), kernels.xp)
+            along_path(kernels, source, word, curves, order, bool(doppler), out)
+
+        return _row_by_row(x, parts, kernels, shift)
 
 
-def _checked_series(x: Array) -> Array:
-    x = real_array("x", x)
-    if x.ndim == 0:
+def along_path(
+    kernels: Backend, x: Array, word: Word, delays: Curves, order: int, doppler: bool, out: Array
+) -> None:
+    """Exactly, on the back end's own arrays: a combination of one term, with x for every eta."""
+    tree = tree_on(build_tree([[Term(LINKS[0], word, 1.0)]]), kernels.xp)
+    settings = block_levels(None, 0, None), Clock.OFF, doppler, order, (0, 0)
+    kernels.combine(
+        Job((x,) * 6, delays, delays, tree, *settings), 0, x.size, out.reshape(1, x.size)
+    )
+
+
+def _checked_series(x: Array) -> list[Array]:
+    parts = real_parts("x", x)
+    if parts[0].ndim == 0:
         raise InputError("x is a single number; give an array with time along its last axis")
-    return x
+    return parts
+
+
+def _by_row(name: str, values: Array, shape: tuple[int, ...]) -> Callable[[int], Array]:
+    """From the number of a row of x to its one value, or its value for each sample."""
+    padded = (1,) * (len(shape) - values.ndim) + values.shape
+    if len(padded) > len(shape) or any(n not in (1, m) for n, m in zip(padded, shape, strict=True)):
+        raise InputError(
+            f"unequal lengths: x has shape {shape} and {name} has shape {values.shape}. Give one "
+            f"number, one for each sample, or one for each row with shape {(*shape[:-1], 1)}"
+        )
+    rows = values.reshape(math.prod(padded[:-1]), padded[-1])
+    numbers = np.broadcast_to(np.arange(len(rows)).reshape(padded[:-1]), shape[:-1]).ravel()
+    return lambda row: rows[int(numbers[row])]
+
+
+def _delays_by_row(
+    delays: Delays, needed: list[str], shape: tuple[int, ...]
+) -> dict[str, Callable[[int], Array]]:
+    """Empty unless some link has different delays for different rows."""
+    if callable(delays) or isinstance(delays, str) or hasattr(delays, "__fspath__"):
+        return {}
+    given = {
+        link: real_array(f"delays[{link}]", values, DELAY_DIGITS, "s")
+        for link, values in by_link("delays", delays, needed).items()
+    }
+    if all(values.ndim < 2 for values in given.values()):
+        return {}
+    return {link: _by_row(f"delays[{link}]", values, shape) for link, values in given.items()}
+
+
+def _row_by_row(
+    x: Array, parts: list[Array], kernels: Backend, shift: Callable[[int, Array, Array], None]
+) -> Array:
+    results = []
+    for part in parts:
+        out = kernels.xp.empty(part.shape)
+        for row, (source, target) in enumerate(_rows(moved(part, kernels.xp), out)):
+            shift(row, source, target)
+        results.append(moved(out, namespace(part)))
+    result: Any = results[0] if len(results) == 1 else results[0] + 1j * results[1]
+    return result if (unit := unit_of(x)) is None else result * unit
 
 
 def _rows(x: Array, out: Array) -> Iterator[tuple[Array, Array]]:
     if x.size:
         shape = math.prod(x.shape[:-1]), x.shape[-1]
         yield from zip(x.reshape(shape), out.reshape(shape), strict=True)
+
+
+def reach_of_shifts(
+    order: int, smallest: float, largest: float
+) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The margins and the reach of one shift that stays between these numbers of samples."""
+    before, after = (max(samples, 0) for samples in extent(order, smallest, largest))
+    # Rounding may move a stencil, and a curve needs its knots.
+    return (before, after), (before + 4, after + 4)

@@ -1,15 +1,15 @@
 """One way to handle NumPy and CuPy arrays, without importing CuPy for those who have none."""
 
 import sys
-import warnings
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
 
 # A NumPy or a CuPy array. CuPy has no usable type stubs.
 Array: TypeAlias = Any
+_PIECE = 1 << 18
 
 
 def on_device(value: object) -> bool:
@@ -36,20 +36,18 @@ def moved(value: Array, xp: Any) -> Array:
     return to_host(value) if xp is np else xp.asarray(value)
 
 
-def signal_module(xp: Any) -> Any:
-    """`scipy.signal`, or its CuPy counterpart."""
-    if xp is np:
-        return import_module("scipy.signal")
-    with warnings.catch_warnings():
-        # Importing it warns that cupyx.jit is experimental, which is not our users' concern.
-        warnings.simplefilter("ignore", FutureWarning)
-        return import_module("cupyx.scipy.signal")
-
-
 def finite_runs(series: Array) -> list[tuple[int, int]]:
-    """The (start, stop) of every unbroken stretch of finite samples."""
-    xp = namespace(series)
-    good = xp.zeros(series.size + 2, dtype=bool)
-    good[1:-1] = xp.isfinite(series)
-    edges = to_host(xp.flatnonzero(good[1:] != good[:-1])).tolist()
+    """The (start, stop) of every stretch of finite samples, in anything that can be sliced."""
+    pieces = (series[start : start + _PIECE] for start in range(0, series.size, _PIECE))
+    return runs_of(namespace(piece).isfinite(piece) for piece in pieces)
+
+
+def runs_of(pieces: Iterable[Array]) -> list[tuple[int, int]]:
+    """The (start, stop) of every run of True, in a mask that comes in consecutive pieces."""
+    edges, start, last = list[int](), 0, False
+    for mask in pieces:
+        changes = to_host(namespace(mask).flatnonzero(mask[1:] != mask[:-1])) + start + 1
+        edges += [start] * (bool(mask[0]) != last) + changes.tolist()
+        start, last = start + mask.size, bool(mask[-1])
+    edges += [start] * last
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -13,6 +13,10 @@ INSTALL = (
     'run pip install ".[cuda12]" in the gputdi source folder, or ".[cuda13]" if nvidia-smi shows '
     "CUDA 13 and the card is newer than a V100"
 )
+BUSY = (
+    "the GPU is busy: another process holds it. Wait for that one (nvidia-smi lists it), or pick "
+    "another card with CUDA_VISIBLE_DEVICES"
+)
 OUT_OF_MEMORY = (
     "the GPU ran out of memory. Free it of other work, or pass a shorter stretch or fewer "
     "combinations. For a file, `gputdi process` works in chunks, which --chunk-size shrinks"
@@ -36,6 +40,8 @@ def _driver_obstacle(runtime: Any) -> str | None:
             return None
         reason = "the driver lists none"
     except runtime.CUDARuntimeError as error:
+        if advice := occupied(error):
+            return advice
         reason = gist(error)
     driver = runtime.driverGetVersion()
     if driver == 0:
@@ -51,6 +57,14 @@ def _driver_obstacle(runtime: Any) -> str | None:
             f" and this CuPy needs CUDA {needed}. Update the driver{other}"
         )
     return f"no GPU is visible ({reason}). Check nvidia-smi and CUDA_VISIBLE_DEVICES"
+
+
+def occupied(error: BaseException) -> str | None:
+    """The advice for an error which says that the GPU is there, but taken."""
+    text = str(error).lower().replace("_", "")
+    if isinstance(error, MemoryError) or "memoryallocation" in text or "outofmemory" in text:
+        return OUT_OF_MEMORY
+    return BUSY if any(word in text for word in ("unavailable", "busy", "alreadyinuse")) else None
 
 
 def gist(error: BaseException) -> str:

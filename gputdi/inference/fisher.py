@@ -8,13 +8,15 @@ import numpy as np
 from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.errors import InputError
-from gputdi.ground.checks import positive_number
+from gputdi.ground import limits
 from gputdi.inference.template import PARAMETERS, Template
 from gputdi.model.instrument import Instrument
+from gputdi.model.orbits import turning_rate
 from gputdi.model.sources import PAPER_DURATION, Monochromatic, placed
-from gputdi.model.spectra import noise_spectra
+from gputdi.model.spectra import Closure, noise_spectra
 
-_POINTS = 256
+# The response is sampled so often, and this many more times for each turn of the arms.
+_POINTS, _POINTS_IN_A_TURN = 256, 24
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,27 @@ def forecast(
     t0: float = 0.0,
     clock_subtracted: bool = True,
     residual_clock: float = 0.0,
+    closure: Closure = "auto",
 ) -> Forecast:
     """What `duration` seconds of a combination from `t0` would tell of a source.
 
-    `residual_clock` is the share of the clock's power that subtraction leaves.
+    `residual_clock` is the share of the clock's power that subtraction leaves. `closure` is as in
+    `process`.
     """
     instrument, combination = instrument or Instrument(), make_combination(combination)
+    t0, duration = limits.TIME.checked("t0", t0), limits.DURATION.checked("the duration", duration)
     source = checked_source(source, instrument, t0)
-    step = positive_number("the duration", duration) / _POINTS
     instrument.orbits([t0, t0 + duration])  # refuses a span that the orbits do not cover
-    template = Template(
-        combination, source, instrument.orbits, t0 + step * (np.arange(_POINTS) + 0.5)
+    turns = turning_rate(instrument.orbits, t0, t0 + duration) * duration
+    points = _POINTS + int(_POINTS_IN_A_TURN * turns)
+    limits.check_memory(2000 * points, f"following {turns:.3g} turns of the arms", "Shorten it")
+    times = t0 + duration / points * (np.arange(points) + 0.5)
+    template = Template(combination, source, instrument.orbits, times)
+    spectra = noise_spectra(
+        combination, source.frequency, instrument, t0 + duration / 2, closure=closure
     )
-    spectra = noise_spectra(combination, source.frequency, instrument, t0 + duration / 2)
     noise = checked_noise(spectra.total(clock_subtracted, residual_clock))
-    information = template.information(source.frequency, np.full(_POINTS, step))
+    information = template.information(source.frequency, np.full(points, duration / points))
     return Forecast(source.amplitude**2 * information / noise)
 
 

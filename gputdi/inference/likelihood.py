@@ -7,32 +7,37 @@ likelihood needs are then smooth in f, and are kept as Chebyshev series over the
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+import warnings
+from typing import Any, cast
 
 import numpy as np
 
 from gputdi.algebra.catalogue import CombinationLike
-from gputdi.errors import InputError
-from gputdi.ground.aliases import Series
+from gputdi.algebra.combination import Combination
+from gputdi.algebra.paths import LINKS
+from gputdi.errors import DataWarning, InputError
 from gputdi.ground.arrays import Array, moved, namespace, to_host
 from gputdi.ground.checks import real_array
+from gputdi.inference.detection import Peak, false_alarm, upper_limit
 from gputdi.inference.fisher import Forecast, checked_noise, checked_source
-from gputdi.inference.spectrum import spectrum
-from gputdi.inference.stretches import detrended, long_runs, taper
+from gputdi.inference.mixing_down import spline_sums
+from gputdi.inference.noise_level import Comparison, NoiseChoice, noise_level
 from gputdi.inference.template import Template, envelope_cycles
 from gputdi.model.instrument import Instrument
+from gputdi.model.orbits import Orbits, arguments_of
 from gputdi.model.sources import Monochromatic
-from gputdi.model.spectra import noise_spectra
+from gputdi.model.spectra import treated_spectra, treatment_of
+from gputdi.pipeline.clocks import fit_clocks
+from gputdi.records.measurements import filter_delay
 from gputdi.records.result import TDI, key_of
 
 # The paper's priors: this far in ln H, and this many cycles in the record, about the guess.
 _PRIOR_HALF_WIDTH = 5.0
-_LEAST_CYCLES = 16
-_SHORTEST_RAMP = 200.0
 _KNOTS_PER_CYCLE = 32
 _NODES = 64
 _TRIALS = 201
+# In a null the response has under this share of the power that it has within a tenth of f.
+_NULL = 1e-2
 
 
 class Likelihood:
@@ -46,9 +51,12 @@ class Likelihood:
     instrument: for the orbits and the noise. By default `Instrument.of(tdi)`.
     residual_clock: the share of the clock's power that subtraction is taken to leave.
     psd: instead of the instrument's noise, a function from Hz to the fractional frequency PSD; or
-        "measured", which scales the instrument's noise to the data near the source.
+        "measured", which scales the instrument's noise to the data near the source. That is also
+        done, with a warning, if the data there are far louder than the instrument.
 
-    `bounds` has the priors' limits, with shape (3, 2).
+    `bounds` has the priors' limits, with shape (3, 2). `source` has the sky position and the
+    `epoch` of the phase filled in. That is a barycentric time: data that are still on the
+    spacecraft's clocks are corrected for them. It can be pickled, and holds no series.
     """
 
     def __init__(
@@ -59,43 +67,50 @@ class Likelihood:
         instrument: Instrument | None = None,
         *,
         residual_clock: float = 0.0,
-        psd: Callable[[np.ndarray], Any] | str | None = None,
+        psd: NoiseChoice = None,
     ) -> None:
-        key = key_of(tdi, combination)
-        series = _fractional(tdi, key) * tdi.metadata.get("wave_sign", 1)
-        instrument = instrument or Instrument.of(tdi)
+        key, series, scale = _checked_series(tdi, combination)
+        value, instrument = tdi.combinations[key], instrument or Instrument.of(tdi)
         # Sample n holds what the wave did at start + n / fs.
-        start, duration = tdi.t0 - tdi.metadata.get("filter_delay", 0.0), tdi.size / tdi.fs
+        start, duration = tdi.t0 - filter_delay(tdi.metadata), tdi.size / tdi.fs
         # The orbits refuse times that they do not cover.
         instrument.orbits([tdi.t0, tdi.t0 + duration - 1 / tdi.fs])
         self.source = source = checked_source(source, instrument, start)
-        f0 = source.frequency
-        _check_frequency(f0, tdi)
+        f0, highest = source.frequency, _highest_frequency(source.frequency, tdi)
         centres = math.log(source.amplitude), f0, math.pi
         half_widths = _PRIOR_HALF_WIDTH, _PRIOR_HALF_WIDTH / duration, math.pi
         self.bounds = np.array([(c - w, c + w) for c, w in zip(centres, half_widths, strict=True)])
 
-        def theory(f: np.ndarray) -> np.ndarray:
-            spectra = noise_spectra(tdi.combinations[key], f, instrument, start + duration / 2)
-            return spectra.total(tdi.settings["clock"], residual_clock)
-
-        self._psd = _chosen_psd(psd, theory, series, tdi.fs, f0)
-        knots = _KNOTS_PER_CYCLE * (_PRIOR_HALF_WIDTH + 3 + envelope_cycles(f0, duration))
-        spacing = max(int(tdi.size / knots), 1)
-        mixed, self._weights, self._gain = _spline_sums(series, tdi.fs, f0, spacing)
-        times = start + np.arange(-1, mixed.size - 1) * spacing / tdi.fs
-        self._template = Template(tdi.combinations[key], source, instrument.orbits, times)
+        cycles = _PRIOR_HALF_WIDTH + 3 + envelope_cycles(instrument.orbits, f0, start, duration)
+        spacing = max(int(tdi.size / (_KNOTS_PER_CYCLE * cycles)), 1)
+        mixed, self._weights, self._gain = spline_sums(series, tdi.fs, f0, spacing)
+        self._times = start + np.arange(-1, mixed.size - 1) * spacing / tdi.fs
+        offsets = _clock_offsets(tdi, instrument.orbits, self._times, f0)
+        self._template = Template(value, source, instrument.orbits, self._times, offsets)
+        self._check_response(value)
         assert source.epoch is not None
         # The series in f is shortest for a phase taken mid-record.
         self._lever = start + duration / 2 - source.epoch
-        mixed = mixed * np.exp(-2j * np.pi * f0 * (start - source.epoch))
-        self._series = {"numpy": self._chebyshev_series(mixed)}
+        self._mixed = mixed * scale * np.exp(-2j * np.pi * f0 * (start - source.epoch))
+        self._series = {"numpy": self._chebyshev_series(self._mixed)}
+
+        treatment = treatment_of(tdi, key, instrument, start + duration / 2)
+
+        def theory(f: np.ndarray) -> np.ndarray:
+            spectra = treated_spectra(value, f, instrument, treatment)
+            return spectra.total(tdi.settings["clock"], residual_clock)
+
+        psd_of, *self._noise_check = noise_level(psd, theory, series, scale, tdi.fs, (f0, highest))
+        f = np.linspace(self.bounds[1, 0], self.bounds[1, 1], _TRIALS)
+        noise = checked_noise(psd_of(f)) * np.ones(f.size)
+        self._noise_table = f, noise
         # A line in the data meets the noise at its own frequency, whichever is tried. Weighting
         # each trial by the noise at the trial's would pull the peak towards the quieter side.
-        f = np.linspace(self.bounds[1, 0], self.bounds[1, 1], _TRIALS)
         overlap, norm = self._sums(f)
-        noise = self._noise(f)
         self._series["numpy"] /= noise[np.argmax(np.abs(overlap) ** 2 / norm / noise)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_series": {"numpy": self._series["numpy"]}}
 
     def __call__(self, parameters: Any) -> Array:
         parameters = real_array("the parameters", parameters)
@@ -113,15 +128,8 @@ class Likelihood:
 
     def best_fit(self) -> np.ndarray:
         """The (ln H, f, phase) at which the likelihood peaks, within the priors."""
-        low, high = self.bounds[1]
-        for _ in range(3):
-            f = np.linspace(low, high, _TRIALS)
-            overlap, norm = self._sums(f)
-            best = int(np.argmax(np.abs(overlap) ** 2 / norm))
-            low, high = f[max(best - 1, 0)], f[min(best + 1, _TRIALS - 1)]
-        amplitude = np.clip(abs(overlap[best]) / norm[best], *np.exp(self.bounds[0]))
-        ln_amplitude = np.clip(np.log(amplitude), *self.bounds[0])
-        return np.array([ln_amplitude, f[best], np.angle(overlap[best]) % (2 * np.pi)])
+        amplitude, f, phase = self._unbounded_fit()
+        return np.array([np.clip(np.log(max(amplitude, 1e-300)), *self.bounds[0]), f, phase])
 
     def fisher(self, parameters: Any) -> Forecast:
         """The SNR and Fisher errors of a source at (ln H, f, phase), in these data's stretches."""
@@ -129,8 +137,33 @@ class Likelihood:
         information = self._template.information(f, self._weights)
         return Forecast(np.exp(2 * ln_amplitude) * information * self._gain / self._noise(f))
 
-    def _noise(self, f: Series) -> np.ndarray:
-        return checked_noise(self._psd(np.atleast_1d(f))) * np.ones(np.size(f))
+    def _noise(self, f: float) -> np.ndarray:
+        return np.asarray(np.interp(f, *self._noise_table))
+
+    def _unbounded_fit(self) -> tuple[float, float, float]:
+        """The amplitude, frequency and phase at the peak, whatever the prior on the first."""
+        low, high = self.bounds[1]
+        for _ in range(3):
+            f = np.linspace(low, high, _TRIALS)
+            overlap, norm = self._sums(f)
+            best = int(np.argmax(np.abs(overlap) ** 2 / norm))
+            low, high = f[max(best - 1, 0)], f[min(best + 1, _TRIALS - 1)]
+        return abs(overlap[best]) / norm[best], f[best], np.angle(overlap[best]) % (2 * np.pi)
+
+    def _check_response(self, value: Combination) -> None:
+        f0 = self.source.frequency
+        here, *beside = (
+            np.abs(self._template(f0 * k)) ** 2 @ self._weights for k in (1, 0.9, 0.95, 1.05, 1.1)
+        )
+        if not here > 0:
+            raise InputError(f"{value} does not respond to this source at all; pick another")
+        if here < _NULL * max(beside):
+            warnings.warn(
+                f"{f0:g} Hz is in a null of {value}, where its response and its noise both vanish "
+                "and neither is known well. Use a combination without that null",
+                DataWarning,
+                stacklevel=4,
+            )
 
     def _chebyshev_series(self, mixed: np.ndarray) -> np.ndarray:
         nodes = np.polynomial.chebyshev.chebpts1(_NODES)
@@ -155,65 +188,84 @@ class Likelihood:
         return sums[..., 0] * xp.exp(-2j * np.pi * offset * self._lever), sums[..., 1].real
 
 
-def _fractional(tdi: TDI, key: Any) -> Array:
+def peak_of(likelihood: Likelihood) -> Peak:
+    (amplitude, frequency, phase), (f, _) = likelihood._unbounded_fit(), likelihood._noise_table
+    snr = amplitude * math.sqrt(likelihood._sums(np.array([frequency]))[1][0])
+    spread = math.sqrt(
+        np.cov(likelihood._times, aweights=np.maximum(likelihood._weights, 0), ddof=0)
+    )
+    measured, comparison = noise_check(likelihood)
+    # Data that seem a little louder than the model are not allowed to raise a false alarm.
+    excess = 1.0 if measured or not comparison else max(comparison.ratio, 1.0)
+    freedom = comparison.freedom if measured and comparison else math.inf
+    chance = false_alarm(snr / math.sqrt(excess), f[-1] - f[0], spread, freedom)
+    limit = upper_limit(*likelihood._sums(f))
+    return Peak(amplitude, frequency, phase, snr, chance, limit, _louder_line(likelihood, snr))
+
+
+def noise_check(likelihood: Likelihood) -> tuple[bool, Comparison | None]:
+    """Whether the noise is the measured one, and how the data compare with the model."""
+    return cast(tuple[bool, Comparison | None], tuple(likelihood._noise_check))
+
+
+def _louder_line(likelihood: Likelihood, snr: float) -> float | None:
+    """A source outside the prior's band shows inside it through its side lobes."""
+    f0, times = likelihood.source.frequency, likelihood._times
+    sizes = np.abs(np.fft.fft(likelihood._mixed * likelihood._template(f0).conj(), 8 * times.size))
+    offsets = np.fft.fftfreq(sizes.size, times[1] - times[0])
+    inside = np.abs(offsets) <= np.ptp(likelihood.bounds[1]) / 2
+    # Further off than this the noise may be louder too.
+    sizes[np.abs(offsets) > 0.1 * f0] = 0
+    times_louder = sizes.max() / max(sizes[inside].max(), 1e-300)
+    return (
+        float(f0 + offsets[sizes.argmax()])
+        if times_louder > 1.1 and times_louder * snr > 8
+        else None
+    )
+
+
+def _checked_series(tdi: TDI, combination: CombinationLike) -> tuple[Any, Array, float]:
+    """Its key, the series, and the factor to fractional frequency with a wave as +y."""
+    if not isinstance(tdi, TDI):
+        raise InputError("estimation takes a result of gputdi.process or gputdi.read_tdi")
     if tdi.units == "phase":
         raise InputError("estimation needs frequency or fractional units; differentiate the phase")
-    return tdi[key] / (tdi.laser_frequency if tdi.units == "frequency" else 1.0)
+    key = key_of(tdi, combination)
+    if len(tdi[key].shape) != 1:
+        raise InputError("estimation takes one series, and this result holds a batch")
+    unit = tdi.laser_frequency if tdi.units == "frequency" else 1.0
+    return key, tdi[key], tdi.metadata.get("wave_sign", 1) / unit
 
 
-def _check_frequency(f0: float, tdi: TDI) -> None:
+def _highest_frequency(f0: float, tdi: TDI) -> float:
     highest = min(tdi.metadata.get("passband", math.inf), 0.45 * tdi.fs)
     if f0 > highest:
         raise InputError(
             f"these data are good up to {highest:g} Hz, and the source is at {f0:g} Hz"
         )
+    return float(highest)
 
 
-def _chosen_psd(psd: Any, theory: Callable, series: Array, fs: float, f0: float) -> Callable:
-    if psd is None or callable(psd):
-        return psd or theory
-    if psd != "measured":
-        raise InputError(f"psd must be a function of frequency, 'measured' or None, not {psd!r}")
-    # Long enough that the source's own line, 20 bins wide, is a small part of the band.
-    runs = long_runs(series, fs, math.ceil(_LEAST_CYCLES * fs / f0), "measuring the noise")
-    longest = max(stop - start for start, stop in runs) / fs
-    f, power = map(to_host, spectrum(series, fs, min(longest / 2, 400 / f0)))
-    near = (f > f0 / 2) & (f < min(2 * f0, 0.4 * fs)) & (np.abs(f - f0) > 6 * (f[1] - f[0]))
-    if near.sum() < 20:
-        raise InputError(f"the record is too short to measure the noise at {f0:g} Hz; give a psd")
-    ratios = power[near] / checked_noise(theory(f[near]))
-    scale = ratios[ratios < 10 * np.median(ratios)].mean()
-    return lambda f: scale * theory(f)
-
-
-def _spline_sums(
-    series: Array, fs: float, f0: float, spacing: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The tapered, mixed-down data and the taper, each integrated against the B-spline of every
-    knot; and the factor by which tapering makes the data's weight exceed its variance.
-    """
-    xp = namespace(series)
-    ramp = math.ceil(max(1 / f0, _SHORTEST_RAMP) * fs)
-    least = max(math.ceil(_LEAST_CYCLES * fs / f0), 4 * ramp)
-    size = -(-series.size // spacing) * spacing
-    window, tapered = xp.zeros(size), xp.zeros(size)
-    for start, stop in long_runs(series, fs, least, f"estimation at {f0:g} Hz"):
-        window[start:stop] = taper(stop - start, ramp, xp)
-        tapered[start:stop] = detrended(series[start:stop], window[start:stop], fs)
-    tapered *= window
-
-    u = np.arange(spacing) / spacing
-    splines = np.array([(1 - u) ** 3, 4 - 6 * u**2 + 3 * u**3, 1 + 3 * (u + u**2 - u**3), u**3]) / 6
-    mixer = splines * np.exp(-2j * np.pi * f0 / fs * np.arange(spacing))
-    kernels = moved(np.concatenate([mixer.real, mixer.imag]).T, xp)
-    parts = to_host(tapered.reshape(-1, spacing) @ kernels)
-    turns = np.exp(-2j * np.pi * f0 / fs * np.arange(0, size, spacing))[:, None]
-    mixed = (parts[:, :4] + 1j * parts[:, 4:]) * turns
-    weights = to_host(window.reshape(-1, spacing) @ moved(splines.T, xp))
-    gain = float(window.sum() / (window * window).sum())
-    return _by_knot(mixed) / fs, _by_knot(weights) / fs, gain
-
-
-def _by_knot(by_interval: np.ndarray) -> np.ndarray:
-    """Each interval touches four splines, the first of which is centred one knot before it."""
-    return np.sum([np.pad(by_interval[:, k], (k, 3 - k)) for k in range(4)], axis=0)
+def _clock_offsets(tdi: TDI, orbits: Orbits, times: np.ndarray, f0: float) -> np.ndarray | None:
+    if readings := tdi.metadata.get("clock_readings"):
+        at_rest = arguments_of(orbits)["times"].size == 1
+        clocks = fit_clocks(readings, None if at_rest else orbits)
+        return clocks(times - clocks(times).mean(axis=0))
+    delays = np.array([tdi.settings["light_times"][link] for link in LINKS])
+    # Files of version 0.1 do not say, and neither do a user's own arrays.
+    seems = (
+        "LISA Instrument" in tdi.metadata.get("origin", "")
+        or np.abs(delays - delays[::-1]).max() > 0.01 * delays.mean()
+    )
+    timescale = tdi.metadata.get("timescale", "clocks" if seems else "tcb")
+    # Proper time falls behind by 1.5e-8 s a second.
+    if timescale == "clocks" or (timescale == "tps" and 1.5e-8 * abs(times[-1]) * f0 > 1e-3):
+        warnings.warn(
+            "the data are on the spacecraft's clocks, and without time correlations their offsets "
+            "from barycentric time cannot be corrected. Each second of offset turns the phase by "
+            f"{2 * math.pi * f0:.2g} rad, and a sum over spacecraft such as A, E or T has a wrong "
+            "amplitude too",
+            DataWarning,
+            stacklevel=4,
+        )
+    return None

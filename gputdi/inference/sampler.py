@@ -1,11 +1,8 @@
 """Metropolis-Hastings with many chains as one array, and how well they have mixed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-
-from gputdi.ground.arrays import Array, moved, to_host
 
 _PHASE = 2
 # This share of the proposals are jumps, half to anywhere in the priors and half to near the peak.
@@ -17,57 +14,57 @@ _TUNING_ROUNDS = 2
 class Sampler:
     """Samples a posterior of (ln H, f, phase) within `bounds`, given its peak and covariance.
 
-    The random numbers are drawn on the host, so that a seed means the same on every device.
+    It runs on the host: a step is far too little work for a GPU, whatever the data's length.
     """
 
     def __init__(
         self,
-        log_posterior: Callable[[Array], Array],
+        log_posterior: Callable[[np.ndarray], np.ndarray],
         bounds: np.ndarray,
         peak: np.ndarray,
         covariance: np.ndarray,
         seed: int,
-        xp: Any,
     ) -> None:
-        self._log_posterior, self._bounds, self._peak, self._xp = log_posterior, bounds, peak, xp
+        self._log_posterior, self._bounds, self._peak = log_posterior, bounds, peak
         self._random, self._widths = np.random.default_rng(seed), np.ptp(bounds, axis=1)
         # In units of the priors' widths, a Gaussian as wide as the priors caps the covariance.
         unit_covariance = covariance / np.outer(self._widths, self._widths)
         precision = np.linalg.inv(unit_covariance) + 12 * np.eye(3)
         unit_spread = 1.5 * np.linalg.cholesky(np.linalg.inv(precision))
         self._peak_spread = self._widths[:, None] * unit_spread
-        self._whiten = moved((np.linalg.inv(unit_spread) / self._widths).T.copy(), xp)
+        self._whiten = (np.linalg.inv(unit_spread) / self._widths).T
         self._peak_density = float((2 * np.pi) ** -1.5 / np.linalg.det(unit_spread))
-        self._centre = moved(peak, xp)
 
-    def run(self, steps: int, chains: int) -> tuple[Array, float]:
+    def run(self, steps: int, chains: int) -> tuple[np.ndarray, float]:
         """Samples of shape (steps, chains, 3), after as many to settle; and the acceptance."""
         spread = self._peak_spread
         start = self._peak + self._random.standard_normal((chains, 3)) @ spread.T
         start[:, :_PHASE] = np.clip(start[:, :_PHASE], *self._bounds[:_PHASE].T)
         start[:, _PHASE] %= 2 * np.pi
-        position = moved(start, self._xp)
+        position = start
         for length in [max(steps // _TUNING_ROUNDS, 20)] * _TUNING_ROUNDS:
             chain, _ = self._walk(position, spread, length)
-            settled = unwrapped(to_host(chain[length // 2 :])).reshape(-1, 3) / self._widths
+            settled = unwrapped(chain[length // 2 :]).reshape(-1, 3) / self._widths
             covariance = np.cov(settled.T) + 1e-26 * np.eye(3)
             spread, position = self._widths[:, None] * np.linalg.cholesky(covariance), chain[-1]
         return self._walk(position, spread, steps)
 
-    def _walk(self, position: Array, spread: np.ndarray, steps: int) -> tuple[Array, float]:
-        xp, shape = self._xp, (steps, position.shape[0])
-        moves, jumps, thresholds = (moved(draws, xp) for draws in self._draw(spread, shape))
-        chain, accepted = xp.empty((*shape, 3)), xp.empty(shape, dtype=bool)
+    def _walk(
+        self, position: np.ndarray, spread: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, float]:
+        shape = steps, position.shape[0]
+        moves, jumps, thresholds = self._draw(spread, shape)
+        chain, accepted = np.empty((*shape, 3)), np.empty(shape, dtype=bool)
         height = self._log_posterior(position)
         for step in range(steps):
-            proposal = xp.where(jumps[step][:, None], moves[step], position + moves[step])
+            proposal = np.where(jumps[step][:, None], moves[step], position + moves[step])
             proposal[:, _PHASE] %= 2 * np.pi
             proposed_height = self._log_posterior(proposal)
             hastings = self._log_jump_density(position) - self._log_jump_density(proposal)
             gain = proposed_height - height + jumps[step] * hastings
             accept = accepted[step] = gain > thresholds[step]
-            position = chain[step] = xp.where(accept[:, None], proposal, position)
-            height = xp.where(accept, proposed_height, height)
+            position = chain[step] = np.where(accept[:, None], proposal, position)
+            height = np.where(accept, proposed_height, height)
         return chain, float(accepted.mean())
 
     def _draw(self, spread: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
@@ -83,11 +80,11 @@ class Sampler:
         thresholds[to_peak & (np.abs(offsets[..., _PHASE]) > np.pi)] = np.inf
         return moves, jumps, thresholds
 
-    def _log_jump_density(self, position: Array) -> Array:
-        offset = position - self._centre
+    def _log_jump_density(self, position: np.ndarray) -> np.ndarray:
+        offset = position - self._peak
         offset[:, _PHASE] = (offset[:, _PHASE] + np.pi) % (2 * np.pi) - np.pi
         distance = ((offset @ self._whiten) ** 2).sum(axis=1)
-        return self._xp.log1p(self._peak_density * self._xp.exp(-distance / 2))
+        return np.log1p(self._peak_density * np.exp(-distance / 2))
 
 
 def unwrapped(samples: np.ndarray) -> np.ndarray:
@@ -98,6 +95,7 @@ def unwrapped(samples: np.ndarray) -> np.ndarray:
     return result
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def mixing(chains: np.ndarray) -> tuple[float, float]:
     """Split R-hat and the effective sample size of one parameter, from shape (steps, chains)."""
     steps = len(chains) // 2

@@ -1,13 +1,11 @@
 """The unbroken stretches of a series, with their slow trends taken out."""
 
-from typing import Any
-
 import numpy as np
 
 from gputdi.errors import InputError
 from gputdi.ground.arrays import Array, finite_runs, moved, namespace, to_host
 
-_PIECE = 1 << 18
+_PIECE = 1 << 15
 # Total frequencies leave a trend that turns with the orbits. It gets a degree for each such span.
 _SECONDS_PER_DEGREE = 4 * 86400
 _HIGHEST_DEGREE = 48
@@ -25,34 +23,47 @@ def long_runs(series: Array, fs: float, least: int, purpose: str) -> list[tuple[
     )
 
 
-def taper(size: int, ramp: int, xp: Any) -> Array:
-    """1, with ramps at both ends that are smooth to every order, so that far noise stays out."""
-    x = (np.arange(ramp) + 0.5) / ramp
-    rising = (1 + np.tanh((1 / (1 - x) - 1 / x) / 2)) / 2
-    window = xp.ones(size)
-    window[:ramp], window[size - ramp :] = moved(rising, xp), moved(rising[::-1].copy(), xp)
-    return window
+class Stretch:
+    """The samples from start to stop of anything that can be sliced, a piece at a time.
+
+    Its taper has ramps of `ramp` samples that are smooth to every order, so that far noise stays
+    out. Its trend is a polynomial, fitted with the taper as weights for the same reason.
+    """
+
+    def __init__(self, series: Array, fs: float, run: tuple[int, int], ramp: int) -> None:
+        self._series, (self.start, self.stop), self._ramp = series, run, ramp
+        size, self._xp = self.stop - self.start, namespace(series)
+        self._degree = min(3 + int(size / fs / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE, size // 4)
+        gram, moments = 0.0, 0.0
+        for low, high in _pieces(self.start, self.stop):
+            basis = self._chebyshev(low, high)
+            weighted = basis * self.taper(low, high)
+            gram, moments = gram + weighted @ basis.T, moments + weighted @ series[low:high]
+        self._trend = moved(np.linalg.lstsq(to_host(gram), to_host(moments))[0], self._xp)
+
+    def taper(self, low: int, high: int) -> Array:
+        if self.start + self._ramp <= low and high <= self.stop - self._ramp:
+            return self._xp.ones(high - low)
+        middles = np.arange(low, high) + 0.5
+        x = np.minimum(np.minimum(middles - self.start, self.stop - middles) / self._ramp, 1 - 1e-9)
+        return moved((1 + np.tanh((1 / (1 - x) - 1 / x) / 2)) / 2, self._xp)
+
+    def detrended(self, low: int, high: int) -> Array:
+        values = self._series[low:high].copy()
+        for first, last in _pieces(low, high):
+            values[first - low : last - low] -= self._trend @ self._chebyshev(first, last)
+        return values
+
+    def _chebyshev(self, low: int, high: int) -> Array:
+        x = (2 * self._xp.arange(low - self.start, high - self.start) + 1) / (
+            self.stop - self.start
+        ) - 1
+        rows = self._xp.ones((max(self._degree, 1) + 1, high - low))
+        rows[1] = x
+        for k in range(2, self._degree + 1):
+            rows[k] = 2 * x * rows[k - 1] - rows[k - 2]
+        return rows[: self._degree + 1]
 
 
-def detrended(stretch: Array, weights: Array, fs: float) -> Array:
-    """The stretch less a polynomial. Tapered weights keep loud high frequencies out of the fit."""
-    xp = namespace(stretch)
-    degree = min(
-        3 + int(stretch.size / fs / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE, stretch.size // 4
-    )
-    pieces = [slice(k, min(k + _PIECE, stretch.size)) for k in range(0, stretch.size, _PIECE)]
-
-    def chebyshev(piece: slice) -> Array:
-        x = (2 * xp.arange(piece.start, piece.stop) + 1) / stretch.size - 1
-        rows = [xp.ones(x.size), x]
-        while len(rows) <= degree:
-            rows.append(2 * x * rows[-1] - rows[-2])
-        return xp.stack(rows[: degree + 1])
-
-    gram, moments = xp.zeros((degree + 1, degree + 1)), xp.zeros(degree + 1)
-    for piece in pieces:
-        basis = chebyshev(piece)
-        gram += (basis * weights[piece]) @ basis.T
-        moments += basis @ (weights[piece] * stretch[piece])
-    coefficients = moved(np.linalg.lstsq(to_host(gram), to_host(moments))[0], xp)
-    return xp.concatenate([stretch[piece] - coefficients @ chebyshev(piece) for piece in pieces])
+def _pieces(start: int, stop: int) -> list[tuple[int, int]]:
+    return [(low, min(low + _PIECE, stop)) for low in range(start, stop, _PIECE)]

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gputdi.algebra.combination import Combination, terms_of
-from gputdi.model.orbits import Orbits
+from gputdi.algebra.polynomial import reader_of
+from gputdi.model.orbits import Orbits, turning_rate
 from gputdi.model.response import link_transfer, project
 from gputdi.model.sky import axes_in
 from gputdi.model.sources import Monochromatic, polarization_shares
@@ -20,24 +21,34 @@ class Template:
         H exp(i phase) g(t, f) exp(2 pi i f0 (t - epoch)),
 
     where f0 and the epoch are those of `source`, which must have been placed. The constellation is
-    taken to stand still for the minute that light needs to cross the combination.
+    taken to stand still for the minute that light needs to cross the combination. If the
+    times are readings of the three clocks, `offsets` has by how much each is ahead, as (3, times).
     """
 
     def __init__(
-        self, combination: Combination, source: Monochromatic, orbits: Orbits, times: np.ndarray
+        self,
+        combination: Combination,
+        source: Monochromatic,
+        orbits: Orbits,
+        times: np.ndarray,
+        offsets: np.ndarray | None = None,
     ) -> None:
         assert source.sky is not None
         assert source.epoch is not None
-        self._terms, self._source = terms_of(combination), source
+        self._source, self._offsets = source, np.zeros((3, 1)) if offsets is None else offsets
+        self._terms = [[t for t in terms_of(combination) if reader_of(t) == n] for n in (1, 2, 3)]
         self._elapsed = times - source.epoch
-        covered = np.clip(times, *orbits.span)
+        covered = np.clip(times - self._offsets.mean(axis=0), *orbits.span)
         self._projection = project(orbits, axes_in(orbits.frame, source.sky), covered)
         self._light_times = orbits(covered)
 
     def __call__(self, f: float) -> np.ndarray:
         plus, cross = link_transfer(self._projection, np.float64(f))
         plus_share, cross_share = polarization_shares(self._source)
-        factors = np.array(transfer(self._terms, f, self._light_times))
+        factors = sum(
+            np.array(transfer(terms, f, self._light_times)) * np.exp(-2j * np.pi * f * offset)
+            for terms, offset in zip(self._terms, self._offsets, strict=True)
+        )
         drift = np.exp(2j * np.pi * (f - self._source.frequency) * self._elapsed)
         return (factors * (plus_share * plus + cross_share * cross)).sum(axis=0) * drift
 
@@ -49,6 +60,10 @@ class Template:
         return ((slopes * weights) @ slopes.conj().T).real
 
 
-def envelope_cycles(frequency: float, duration: float) -> float:
-    """How many times the orbit can turn the envelope's phase."""
-    return _LARGEST_DOPPLER * frequency * duration
+def envelope_cycles(orbits: Orbits, frequency: float, start: float, duration: float) -> float:
+    """How often the envelope's phase can turn: by the Doppler shift, and as the arms turn."""
+    light_time = float(orbits(np.clip(start, *orbits.span)).max())
+    turns = turning_rate(orbits, start, start + duration) * duration
+    return _LARGEST_DOPPLER * frequency * duration + turns * (
+        2 + 2 * np.pi * frequency * light_time
+    )

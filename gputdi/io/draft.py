@@ -7,8 +7,9 @@ written after they are safely on disk says how far a run came.
 
 import errno
 import os
+import shutil
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
@@ -20,6 +21,7 @@ import numpy as np
 from gputdi.errors import InputError
 from gputdi.ground.aliases import FilePath
 from gputdi.io.hdf5 import UNFINISHED
+from gputdi.io.identity import files_behind
 
 _PROGRESS = "progress"
 _ROOM_FOR_METADATA = 1 << 22
@@ -34,10 +36,12 @@ def check_output(path: FilePath, overwrite: bool, inputs: Iterable[Any] = ()) ->
         raise InputError(f"the output's folder {place.parent} does not exist; make it first")
     if not os.access(place.parent, os.W_OK):
         raise InputError(f"there is no permission to write in {place.parent}")
-    for target in (place, partial_path(place)):
-        for source in inputs:
-            if isinstance(source, str | os.PathLike) and _same_file(source, target):
-                raise InputError(f"the output {target} is an input; choose another name")
+    for target in filter(os.path.exists, (place, partial_path(place))):
+        for source in _paths_among(inputs):
+            for number, each in enumerate(files_behind(source)):
+                if _same_file(each, target):
+                    role = f"is read through the input {source}" if number else "is an input"
+                    raise InputError(f"the output {target} {role}; choose another name")
     if os.path.lexists(place) and not overwrite:
         raise InputError(f"{place} already exists. Choose another name, or pass --overwrite")
 
@@ -62,6 +66,14 @@ def publish(partial: Path, path: Path, overwrite: bool) -> None:
     os.replace(partial, path)
 
 
+def _paths_among(inputs: Iterable[Any]) -> Iterator[FilePath]:
+    for each in inputs:
+        if isinstance(each, str | os.PathLike):
+            yield each
+        elif isinstance(each, list | tuple):
+            yield from _paths_among(each)
+
+
 def _same_file(first: FilePath, second: FilePath) -> bool:
     return os.path.exists(first) and os.path.exists(second) and os.path.samefile(first, second)
 
@@ -77,11 +89,15 @@ class Draft:
         size: int,
         resumable: bool,
     ) -> None:
-        self._resumable, self._started = resumable, False
+        self._resumable = resumable
         self._path, self._partial, self._overwrite = Path(path), partial_path(path), overwrite
         self._dtypes = {name: np.dtype(dtype) for name, dtype in datasets.items()}
         self._size, self._offsets = size, dict[str, int]()
         self.done = self.flagged = 0
+        if self._partial.is_symlink() or (
+            self._partial.exists() and self._partial.stat().st_nlink > 1
+        ):
+            raise InputError(f"{self._partial} is a link to another file; remove it")
         flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
         self._file = open(os.open(self._partial, flags, 0o666), "r+b", buffering=0)  # noqa: SIM115
         self._worthless = not os.fstat(self._file.fileno()).st_size
@@ -96,21 +112,27 @@ class Draft:
         self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self._file.close()
-        # Bad input would only fail again. Any other failure leaves what --resume needs.
-        if self._worthless or (isinstance(error, InputError) and self._started):
+        # Whatever went wrong, what --resume needs is kept.
+        if self._worthless:
             self._partial.unlink(missing_ok=True)
 
     def start(self, describe: Callable[[h5py.File, h5py.Group], None]) -> None:
         """Lay out an empty file. `describe` gets it, and the group that will become its root."""
-        self._worthless = self._started = True
+        self._worthless = True
         # HDF5 does not recover from a full disk, so find that out before it does.
         self._file.truncate(0)
         data_bytes = self._size * sum(dtype.itemsize for dtype in self._dtypes.values())
+        if data_bytes > (free := shutil.disk_usage(self._partial.parent).free):
+            raise InputError(
+                f"no room for the {data_bytes / 1e6:.0f} MB of {self._path}: {free / 1e6:.0f} MB "
+                "are free. Free some space, or ask for less"
+            )
         self._reserve(data_bytes + _ROOM_FOR_METADATA)
-        with h5py.File(self._partial, "w", locking=False) as file:
+        self._file.truncate(0)
+        with self._as_hdf5("w") as file:
             root = file.create_group(UNFINISHED)
             for name, dtype in self._dtypes.items():
-                _allocate(root, name, dtype, self._size)
+                allocate(root, name, dtype, (self._size,))
             file[_PROGRESS] = np.zeros(2, "<i8")
             describe(file, root)
             self._find_offsets(file)
@@ -119,7 +141,7 @@ class Draft:
     def resume(self, fingerprint: str) -> bool:
         """Take up an earlier run's file. False if there is none to take up."""
         try:
-            file = h5py.File(self._partial, "r", locking=False)
+            file = self._as_hdf5("r")
         except OSError:
             return False
         with file:
@@ -147,8 +169,13 @@ class Draft:
         self._write(self._offsets[_PROGRESS], np.array([self.done, self.flagged], "<i8"))
         self._worthless = not self._resumable
 
+    def amend(self, change: Callable[[h5py.Group], None]) -> None:
+        """Let `change` read the datasets and write into them. It may run again after a resume."""
+        with self._as_hdf5("r+") as file:
+            change(file[UNFINISHED])
+
     def finish(self, **attributes: Any) -> None:
-        with h5py.File(self._partial, "r+", locking=False) as file:
+        with self._as_hdf5("r+") as file:
             file.attrs.update(attributes)
             for name in list(file[UNFINISHED]):
                 file.move(f"{UNFINISHED}/{name}", name)
@@ -158,6 +185,10 @@ class Draft:
         if sys.platform == "win32":
             self._file.close()  # an open file cannot be renamed there
         publish(self._partial, self._path, self._overwrite)
+
+    def _as_hdf5(self, mode: str) -> h5py.File:
+        """Through the open file, since given the name HDF5 might take a lock and meet ours."""
+        return h5py.File(self._file, mode)
 
     def _find_offsets(self, file: h5py.File) -> None:
         self._offsets = {name: file[UNFINISHED][name].id.get_offset() for name in self._dtypes}
@@ -179,10 +210,11 @@ class Draft:
                 raise OSError(error.errno, message) from None
 
 
-def _allocate(group: h5py.Group, name: str, dtype: np.dtype, size: int) -> None:
+def allocate(group: h5py.Group, name: str, dtype: Any, shape: tuple[int, ...]) -> None:
+    """A dataset whose place in the file is fixed now, so that filling it changes nothing else."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    group.create_dataset(name, (size,), dtype, dcpl=properties, fill_time="never")
+    group.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
 
 
 def _lock(descriptor: int) -> bool:

@@ -12,10 +12,12 @@ import numpy as np
 
 from gputdi.errors import InputError
 from gputdi.ground.aliases import FilePath
+from gputdi.io.identity import InputChangedError
 from gputdi.version import __version__
 
 MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
-FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 1, TDI_FORMAT: 1}
+# The newest. A file gets the lowest version whose readers would understand it.
+FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 2, TDI_FORMAT: 2}
 # A file that is still being written keeps all its data under this group.
 UNFINISHED = "unfinished"
 _FROM_A_BAD_FILE = OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError
@@ -29,12 +31,14 @@ class FileError(InputError):
 def opened(path: FilePath) -> Iterator[h5py.File]:
     """The file for reading. What goes wrong while it is open is reported with its name."""
     try:
-        _check_readable(path)
+        check_readable(path)
+        if not h5py.is_hdf5(os.fspath(path)):
+            raise InputError("it is not an HDF5 file, which this input must be")
         with h5py.File(path, "r") as file:
             if UNFINISHED in file:
                 raise InputError("it is from a run that did not finish; finish that with --resume")
             yield file
-    except FileError:
+    except (FileError, InputChangedError):
         raise
     except InputError as error:
         raise FileError(f"{os.fspath(path)}: {error}") from None
@@ -47,7 +51,7 @@ def opened(path: FilePath) -> Iterator[h5py.File]:
         ) from error
 
 
-def _check_readable(path: FilePath) -> None:
+def check_readable(path: FilePath) -> None:
     place = Path(path)
     if not place.is_file():
         raise InputError(
@@ -57,8 +61,6 @@ def _check_readable(path: FilePath) -> None:
         raise InputError("there is no permission to read it")
     if not place.stat().st_size:
         raise InputError("the file is empty. Copy or export it again")
-    if not h5py.is_hdf5(place):
-        raise InputError("it is not an HDF5 file, which all inputs of gputdi are")
 
 
 def member(group: h5py.Group, name: str) -> Any:
@@ -90,8 +92,8 @@ def json_object(attributes: Mapping[str, Any], name: str) -> dict[str, Any]:
     return value
 
 
-def stamp(file: h5py.File, kind: str) -> None:
-    file.attrs.update(format=kind, format_version=FORMAT_VERSIONS[kind], gputdi_version=__version__)
+def stamp(file: h5py.File, kind: str, version: int) -> None:
+    file.attrs.update(format=kind, format_version=version, gputdi_version=__version__)
 
 
 def own_format(file: h5py.File) -> str | None:

@@ -1,60 +1,83 @@
-"""LISA Orbits files, and the orbits and metadata that gputdi's own files carry."""
+"""Orbit files: of LISA Orbits, of Triangle, and three in ESA's OEM format."""
 
-import json
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
 
+from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
 from gputdi.ground.aliases import FilePath
 from gputdi.ground.checks import finite_number, positive_number
-from gputdi.io.hdf5 import json_object, member, opened, plain, setting
-from gputdi.model.orbits import Orbits, arguments_of
+from gputdi.io.hdf5 import member, opened, setting
+from gputdi.io.oem import is_oem, read_oem
+from gputdi.model.orbits import Orbits, with_barycentric
 
+OrbitFiles: TypeAlias = FilePath | Sequence[FilePath]
 _LIGHT_TIMES = {"tps": "tps/ppr", "tcb": "tcb/ltt"}
 # The same dataset names hold different coordinates.
 _FRAMES = {"2": "ecliptic", "3": "icrs"}
+_MOST_SAMPLES = 10**7
 
 
-def read_orbits(path: FilePath, timescale: str = "tps") -> Orbits:
-    """Read a LISA Orbits 2.x or 3.x file.
+def read_orbits(path: OrbitFiles, timescale: str = "tps") -> Orbits:
+    """Read a file of LISA Orbits 2.x or 3.x or of Triangle, or a list of three OEM files.
 
+    path: OEM files go in the order of the spacecraft, and need the extra `oem`. Their times count
+        TCB seconds from 2035-01-01, as those of LISA Orbits 3 do.
     timescale: "tps" takes the proper pseudoranges, which go with data on the spacecraft's own
-        times. "tcb" takes the light travel times in barycentric time.
+        times. "tcb" takes the light travel times in barycentric time. Triangle has only those.
     """
     if timescale not in _LIGHT_TIMES:
         raise InputError(f"unknown timescale {timescale!r}: use 'tps' or 'tcb'")
-    with opened(path) as file:
-        if "tcb/x" not in file:
-            raise InputError("it has no tcb/x, so it is not a file of LISA Orbits 2.x or 3.x")
-        version = str(setting(file.attrs, "version"))
-        if (major := version.partition(".")[0]) not in _FRAMES:
-            raise InputError(f"it is from LISA Orbits {version[:20]}; gputdi reads 2.x and 3.x")
-        positions, light_times = file["tcb/x"][()], member(file, _LIGHT_TIMES[timescale])[()]
-        if len(positions) < 2:
-            raise InputError("it has fewer than two samples, so it covers no span of time")
-        t0 = finite_number("t0", setting(file.attrs, "t0"))
-        times = t0 + positive_number("dt", setting(file.attrs, "dt")) * np.arange(len(positions))
-        name = f"{os.fspath(path)} ({_LIGHT_TIMES[timescale]})"
-        return Orbits(times, positions, light_times, _FRAMES[major], name=name)
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
+    if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise InputError(f"orbits are read from a path, or a list of three, not from {path!r}")
+    if len(paths) > 1 or is_oem(paths[0]):
+        return read_oem(paths, timescale)
+    with opened(paths[0]) as file:
+        name = os.fspath(paths[0])
+        if "tcb/sc_1" in file:
+            return _triangle(file, name)
+        orbits = _lisa_orbits(file, name, timescale)
+        if timescale == "tps" and _LIGHT_TIMES["tcb"] in file:
+            return with_barycentric(orbits, _lisa_orbits(file, name, "tcb"))
+        return orbits
 
 
-def store_metadata(file: h5py.File, metadata: Mapping[str, Any]) -> None:
-    """Orbits go in a group, and the rest in an attribute."""
-    rest = dict(metadata)
-    if orbits := rest.pop("orbits", None):
-        group = file.create_group("constellation")
-        for name, value in arguments_of(orbits).items():
-            (group if isinstance(value, np.ndarray) else group.attrs)[name] = value
-    file.attrs["metadata"] = json.dumps(rest)
+def as_orbits(given: OrbitFiles | Orbits, timescale: str) -> Orbits:
+    return given if isinstance(given, Orbits) else read_orbits(given, timescale)
 
 
-def stored_metadata(file: h5py.File) -> dict[str, Any]:
-    metadata = json_object(file.attrs, "metadata")
-    if group := file.get("constellation"):
-        samples = {name: dataset[()] for name, dataset in group.items()}
-        metadata["orbits"] = Orbits(**samples, **{k: plain(v) for k, v in group.attrs.items()})
-    return metadata
+def _lisa_orbits(file: h5py.File, name: str, timescale: str) -> Orbits:
+    if "tcb/x" not in file:
+        raise InputError(
+            "it has no tcb/x, so it is not a file of LISA Orbits 2.x or 3.x, or of Triangle"
+        )
+    version = str(setting(file.attrs, "version"))
+    if (major := version.partition(".")[0]) not in _FRAMES:
+        raise InputError(f"it is from LISA Orbits {version[:20]}; gputdi reads 2.x and 3.x")
+    positions, light_times = _samples(file, "tcb/x"), _samples(file, _LIGHT_TIMES[timescale])
+    t0 = finite_number("t0", setting(file.attrs, "t0"))
+    times = t0 + positive_number("dt", setting(file.attrs, "dt")) * np.arange(len(positions))
+    name = f"{name} ({_LIGHT_TIMES[timescale]})"
+    return Orbits(times, positions, light_times, _FRAMES[major], name=name)
+
+
+def _triangle(file: h5py.File, name: str) -> Orbits:
+    """Its data follow its own light times, which are 4e-4 s from those that its positions give."""
+    spacecraft = [_samples(file, f"tcb/sc_{number}") for number in "123"]
+    positions = np.array([[each[axis] for axis in "xyz"] for each in spacecraft]).transpose(2, 0, 1)
+    light_times = np.array([_samples(file, f"tcb/l_{link}")["tt"] for link in LINKS]).T
+    return Orbits(_samples(file, "tcb/t"), positions, light_times, "ecliptic", name=name)
+
+
+def _samples(file: h5py.File, name: str) -> np.ndarray:
+    dataset = member(file, name)
+    if not 2 <= len(dataset) <= _MOST_SAMPLES or dataset.size > 9 * _MOST_SAMPLES:
+        raise InputError(
+            f"{name} has {len(dataset)} samples; orbits need from 2 to {_MOST_SAMPLES}"
+        )
+    return np.asarray(dataset[()])

@@ -8,12 +8,13 @@ import h5py
 from gputdi.algebra.paths import LINKS
 from gputdi.ground.aliases import FilePath
 from gputdi.ground.arrays import to_host
+from gputdi.ground.limits import check_memory
 from gputdi.io.draft import Draft
 from gputdi.io.hdf5 import MEASUREMENTS_FORMAT, member, opened, stamp
-from gputdi.io.orbits import store_metadata
+from gputdi.io.metadata import store_metadata
 from gputdi.model.sky import Sky
 from gputdi.model.sources import Waveform
-from gputdi.simulation.simulator import SIMULATED_STREAMS, Simulator
+from gputdi.simulation.simulator import Simulator
 
 
 def write_simulation(
@@ -21,12 +22,14 @@ def write_simulation(
 ) -> None:
     def describe(file: h5py.File, root: h5py.Group) -> None:
         arguments = simulator.arguments
-        stamp(file, MEASUREMENTS_FORMAT)
+        stamp(file, MEASUREMENTS_FORMAT, 1 if len(simulator.streams) == 4 else 2)
         store_metadata(file, arguments.pop("metadata"))
         file.attrs.update(fs=arguments.pop("fs"), t0=arguments.pop("t0"), size=simulator.size)
         file.attrs.update(units="Hz", settings=json.dumps(arguments))
+        if ground := simulator.time_correlations():
+            file.create_group("time_correlations").update(ground._asdict())
 
-    datasets = {f"{name}/{link}": "<f8" for name in SIMULATED_STREAMS for link in LINKS}
+    datasets = {f"{name}/{link}": "<f8" for name in simulator.streams for link in LINKS}
     with Draft(path, overwrite, datasets, simulator.size, resumable=False) as draft:
         draft.start(describe)
         for _, piece in simulator.pieces():
@@ -38,5 +41,9 @@ def write_simulation(
 def read_waveform(path: FilePath, sky: Sky | None) -> Waveform:
     """A wave from the datasets time (seconds), hplus and hcross."""
     with opened(path) as file:
-        columns = (member(file, name)[()] for name in ("time", "hplus", "hcross"))
+        datasets = [member(file, name) for name in ("time", "hplus", "hcross")]
+        check_memory(
+            100 * max(each.size for each in datasets), "its spline", "Give a shorter waveform"
+        )
+        columns = (each[()] for each in datasets)
         return Waveform.from_samples(next(columns), next(columns), next(columns), sky)

@@ -1,17 +1,25 @@
 """The output file: the Mojito L1 layout, with what is needed to repeat and to interpret the run."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
+import numpy as np
 
 from gputdi.algebra.catalogue import combination
 from gputdi.algebra.combination import Combination
 from gputdi.errors import InputError
 from gputdi.ground.aliases import FilePath
+from gputdi.ground.arrays import runs_of
+from gputdi.ground.checks import positive_number
+from gputdi.ground.limits import TIME, check_memory
+from gputdi.io.formats import identify
 from gputdi.io.hdf5 import (
     TDI_FORMAT,
+    FileError,
     json_object,
     member,
     opened,
@@ -19,13 +27,17 @@ from gputdi.io.hdf5 import (
     setting,
     stamp,
 )
-from gputdi.io.orbits import store_metadata, stored_metadata
+from gputdi.io.metadata import store_metadata, stored_metadata
 from gputdi.records.result import TDI
 from gputdi.records.tables import Sampling
 from gputdi.version import __version__
 
 _RESERVED = ("", ".", "..", "sampling", "tdi_flags")
-_LONGEST_NAME = 2048
+_LONGEST_NAME, _PIECE = 2048, 1 << 20
+_TIME_FRAMES = {
+    False: "the input's own times: spacecraft clocks for instrument data, not barycentric",
+    True: "TCB: barycentric time, with the anti-alias filter's delay removed",
+}
 _WAVE_SIGNS = {
     1: "a wave y enters eta as +laser_frequency * y",
     -1: "a wave y enters eta as -laser_frequency * y, as in LISA Instrument 1.x",
@@ -49,10 +61,6 @@ def dataset_names(combinations: Mapping[Any, Combination]) -> dict[str, Combinat
     return found
 
 
-def tdi_datasets(names: Mapping[str, Combination]) -> dict[str, str]:
-    return {f"tdis/{name}": "<f8" for name in names} | {"tdis/tdi_flags": "i1"}
-
-
 def wave_convention(metadata: Mapping[str, Any]) -> str:
     return _WAVE_SIGNS[metadata.get("wave_sign")]
 
@@ -61,51 +69,114 @@ def describe_tdi(
     file: h5py.File,
     root: h5py.Group,
     combinations: Mapping[str, Combination],
-    record: Sampling,
+    sampling: Sampling,
     laser_frequency: float,
     settings: Mapping[str, Any],
     metadata: Mapping[str, Any],
 ) -> None:
-    stamp(file, TDI_FORMAT)
+    resampled = bool(settings["tcb"])
+    stamp(file, TDI_FORMAT, 2 if resampled else 1)
     store_metadata(file, metadata)
     file.attrs.update(
         laser_frequency=laser_frequency,
         pipeline_name="gputdi",
         lolipops_version=f"none (gputdi {__version__})",
         units="Hz",
-        time_frame="the input's own times: spacecraft clocks for instrument data, not barycentric",
+        time_frame=_TIME_FRAMES[resampled],
         wave_convention=wave_convention(metadata),
         settings=json.dumps({**settings, "combinations": list(combinations)}),
         **{name: settings[name] for name in ("clock", "order", "backend")},
     )
-    sampling = root["tdis"].create_group("sampling")
-    sampling.attrs.update(t0=record.t0, dt=1 / record.fs, size=record.size)
+    describe_sampling(root["tdis"], sampling)
     for name, value in combinations.items():
         attributes = root["tdis"][name].attrs
         attributes.update(units="Hz", generation=value.generation)
+        attributes["closure"] = settings["closure"][name]
         attributes["polynomials"] = json.dumps(value.polynomials)
         if value.paths:
             attributes["paths"] = " minus ".join(value.paths)
 
 
+def describe_sampling(group: h5py.Group, sampling: Sampling) -> None:
+    group.create_group("sampling").attrs.update(
+        t0=sampling.t0, dt=1 / sampling.fs, size=sampling.size
+    )
+
+
 def read_tdi(path: FilePath) -> TDI:
-    """Read an output of `gputdi process` or `process_file`. The series are in Hz."""
+    """Read an output of `gputdi process` or `gputdi l1`. The series are in Hz, with NaN in gaps."""
+    with open_tdi(path) as tdi:
+        check_memory(8 * len(tdi) * tdi.size, "reading it", "Process a part, or downsample")
+        return replace(tdi, _series={name: series[:] for name, series in tdi.items()})
+
+
+@contextmanager
+def open_tdi(path: FilePath) -> Iterator[TDI]:
+    """A result whose series stay on disk, for spectra and estimation in flat memory."""
     with opened(path) as file:
-        if own_format(file) != TDI_FORMAT:
-            raise InputError("it is not an output of gputdi process. Run that on it first")
-        settings, group = json_object(file.attrs, "settings"), member(file, "tdis")
-        sampling = member(group, "sampling").attrs
-        datasets = {name: member(group, name) for name in setting(settings, "combinations")}
-        return TDI(
-            _series={name: dataset[()] for name, dataset in datasets.items()},
-            combinations={
-                name: combination(json_object(dataset.attrs, "polynomials")).named(name)
-                for name, dataset in datasets.items()
-            },
-            fs=1 / setting(sampling, "dt"),
-            t0=setting(sampling, "t0"),
-            units="frequency",
-            laser_frequency=setting(file.attrs, "laser_frequency"),
-            settings=settings,
-            metadata=stored_metadata(file),
-        )
+        tdi = _stored_result(file)
+    with h5py.File(path, "r") as file:
+        flags = file["tdis/tdi_flags"] if tdi.settings.get("fill") else None
+        yield replace(tdi, _series={name: StoredSeries(file["tdis"][name], flags) for name in tdi})
+
+
+@dataclass(frozen=True)
+class StoredSeries:
+    """Gives any slice of a dataset, with NaN in place of what filled a gap."""
+
+    dataset: h5py.Dataset
+    flags: h5py.Dataset | None
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.size,)
+
+    @property
+    def size(self) -> int:
+        return int(self.dataset.size)
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        try:
+            values = self.dataset[span]
+            return values if self.flags is None else np.where(self.flags[span], np.nan, values)
+        except OSError as error:
+            raise FileError(
+                f"{self.dataset.file.filename}: the file is damaged ({error})"
+            ) from None
+
+
+def flagged_runs(flags: h5py.Dataset) -> list[tuple[int, int]]:
+    return runs_of(flags[start : start + _PIECE] != 0 for start in range(0, flags.size, _PIECE))
+
+
+def _stored_result(file: h5py.File) -> TDI:
+    """All but the samples."""
+    if own_format(file) != TDI_FORMAT:
+        try:
+            identify(file)
+        except InputError as error:
+            raise InputError(f"it is not an output of gputdi process: {error}") from None
+        raise InputError("it is not an output of gputdi process. Run that on it first")
+    settings, group = json_object(file.attrs, "settings"), member(file, "tdis")
+    sampling = member(group, "sampling").attrs
+    datasets = {name: member(group, name) for name in setting(settings, "combinations")}
+    for name, dataset in datasets.items():
+        if dataset.shape != (setting(sampling, "size"),) or not (
+            dataset.id.get_storage_size() or dataset.is_virtual
+        ):
+            raise InputError(
+                f"{name} does not hold the samples that its sampling claims. Copy the file again"
+            )
+    return TDI(
+        _series=dict.fromkeys(datasets),
+        combinations={
+            name: combination(json_object(dataset.attrs, "polynomials")).named(name)
+            for name, dataset in datasets.items()
+        },
+        fs=1 / positive_number("its dt", setting(sampling, "dt")),
+        t0=TIME.checked("its t0", setting(sampling, "t0")),
+        units="frequency",
+        laser_frequency=setting(file.attrs, "laser_frequency"),
+        settings=settings,
+        metadata=stored_metadata(file),
+    )

@@ -1,14 +1,18 @@
-"""Orbits, sources, and the noise and response of any combination. All in SI units and radians."""
+"""Missions, orbits, sources, and the noise and response of combinations, in SI and radians."""
 
-from gputdi.model.instrument import Instrument, Noise
+from gputdi.model.clocks import Clocks
+from gputdi.model.instrument import Instrument
+from gputdi.model.missions import mission
+from gputdi.model.noise import Noise
 from gputdi.model.orbits import Orbits
 from gputdi.model.response import link_response, response
 from gputdi.model.sensitivity import rank, sensitivity
 from gputdi.model.sky import Sky
 from gputdi.model.sources import Monochromatic, Waveform
-from gputdi.model.spectra import noise_spectra
+from gputdi.model.spectra import noise_covariance, noise_spectra
 
 __all__ = [
+    "Clocks",
     "Instrument",
     "Monochromatic",
     "Noise",
@@ -16,6 +20,8 @@ __all__ = [
     "Sky",
     "Waveform",
     "link_response",
+    "mission",
+    "noise_covariance",
     "noise_spectra",
     "rank",
     "response",

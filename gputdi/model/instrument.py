@@ -1,65 +1,20 @@
-"""The detector: its noise levels, beat notes and orbits. The defaults are the paper's."""
+"""The detector: its orbits, noise, beat notes and flaws. The defaults are the paper's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gputdi.algebra.paths import LEFT_LINKS
+from gputdi.algebra.paths import LEFT_LINKS, LINKS
 from gputdi.errors import InputError
-from gputdi.ground.arrays import Array
-from gputdi.ground.checks import finite_number, positive_number
+from gputdi.ground import limits
+from gputdi.model.clocks import Clocks
+from gputdi.model.noise import Noise
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits
-from gputdi.records.links import by_link
+from gputdi.records.links import numbers_by_link
 from gputdi.records.result import TDI
-
-# The frequencies, in Hz, at which the spectra turn.
-RELAXATION_KNEE = 2e-3
-TEST_MASS_KNEES = 0.4e-3, 8e-3
-
-
-@dataclass(frozen=True, kw_only=True)
-class Noise:
-    """Amplitude spectral densities, per root hertz. A level of 0 switches that noise off.
-
-    laser: in Hz, times sqrt(1 + (2 mHz / f)^4).
-    clock: fractional frequency at 1 Hz, falling as 1 / sqrt(f).
-    test_mass: in m/s^2, times sqrt(1 + (0.4 mHz / f)^2) sqrt(1 + (f / 8 mHz)^4).
-    optical_path, sideband: the readout of the carrier and of the sideband, in metres, with the
-        laser's shape.
-    optical_bench, fibre: in metres, with the same shape. Both cancel in eta.
-    """
-
-    laser: float = 30.0
-    clock: float = 6.32e-14
-    test_mass: float = 3e-15
-    optical_path: float = 15e-12
-    sideband: float = 15e-12
-    optical_bench: float = 1e-8
-    fibre: float = 3e-12
-
-    def __post_init__(self) -> None:
-        for name in NOISE_NAMES:
-            if finite_number(f"the {name} noise", getattr(self, name)) < 0:
-                raise InputError(f"the {name} noise cannot be negative; 0 switches it off")
-
-
-NOISE_NAMES = tuple(level.name for level in fields(Noise))
-
-
-def noise_shape(name: str, f: Array, laser_frequency: float) -> Array:
-    """The amplitude spectrum of a level of 1, as fractional frequency."""
-    if name == "clock":
-        return f**-0.5
-    if name == "test_mass":
-        low, high = TEST_MASS_KNEES
-        acceleration = ((1 + (low / f) ** 2) * (1 + (f / high) ** 4)) ** 0.5
-        return acceleration / (2 * np.pi * f * SPEED_OF_LIGHT)
-    relaxed = (1 + (RELAXATION_KNEE / f) ** 4) ** 0.5
-    return (
-        relaxed / laser_frequency if name == "laser" else relaxed * (2 * np.pi * f) / SPEED_OF_LIGHT
-    )
+from gputdi.records.tilt import Couplings, as_fit
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,6 +25,13 @@ class Instrument:
     sci_beat_notes, ref_beat_notes: signed and constant, in Hz by link. The second is for the
         benches 12, 23 and 31.
     modulation_frequencies, laser_frequency: in Hz, the first by link.
+    name: the mission's, which files record.
+
+    The simulator also takes these, which are off by default:
+
+    clocks: `Clocks` that stamp the data. The record then has pseudoranges and time correlations.
+    ttl: tilt-to-length coefficients and ranging biases, in any form that `process` takes. With
+        `noise.jitter` the record then has tilt noise, and the angles' rates.
     """
 
     orbits: Orbits = field(default_factory=Orbits.keplerian)
@@ -78,34 +40,60 @@ class Instrument:
     ref_beat_notes: Any = (10e6, -7e6, 15e6)
     modulation_frequencies: Any = (2.4e9, 2.4e9, 2.4e9, 2.401e9, 2.401e9, 2.401e9)
     laser_frequency: float = 3e14
+    name: str = "LISA"
+    clocks: Clocks | None = None
+    ttl: Couplings | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("orbits", Orbits), ("noise", Noise)):
             if not isinstance(given := getattr(self, name), kind):
                 raise InputError(f"{name} must be gputdi.model.{kind.__name__}, not {given!r}")
-        positive_number("laser_frequency", self.laser_frequency)
+        if not isinstance(self.clocks, Clocks | None):
+            raise InputError(f"clocks must be gputdi.model.Clocks, not {self.clocks!r}")
         by_links = (
-            ("sci_beat_notes", finite_number, ()),
-            ("ref_beat_notes", finite_number, (LEFT_LINKS,)),
-            ("modulation_frequencies", positive_number, ()),
+            ("sci_beat_notes", limits.BEAT_NOTE, LINKS),
+            ("ref_beat_notes", limits.BEAT_NOTE, LEFT_LINKS),
+            ("modulation_frequencies", limits.CARRIER, LINKS),
         )
-        for name, checked, links in by_links:
-            values = by_link(name, getattr(self, name), *links)
-            vars(self)[name] = {link: checked(name, value) for link, value in values.items()}
+        vars(self).update(
+            {
+                name: numbers_by_link(name, getattr(self, name), limit, links)
+                for name, limit, links in by_links
+            },
+            laser_frequency=limits.CARRIER.checked("laser_frequency", self.laser_frequency),
+            name=str(self.name),
+            ttl=None if self.ttl is None else as_fit(self.ttl),
+        )
 
     @staticmethod
     def of(tdi: TDI, orbits: Orbits | None = None) -> "Instrument":
         """The instrument behind a result, as far as the result tells.
 
-        Noise levels are those simulated, or else the defaults. Without orbits, here or in the
-        result's metadata, the arms are static, with the result's typical light times.
+        Noise levels are those that its input recorded, or else the paper's. Without orbits, here or
+        in the result's metadata, the arms are static, with the result's typical light times.
         """
-        settings: Mapping[str, Any] = tdi.settings
-        lengths = {link: time * SPEED_OF_LIGHT for link, time in settings["light_times"].items()}
-        known = ("sci_beat_notes", "ref_beat_notes", "modulation_frequencies")
-        return Instrument(
-            orbits=orbits or tdi.metadata.get("orbits") or Orbits.static(lengths),
-            noise=Noise(**tdi.metadata.get("noise", {})),
-            laser_frequency=tdi.laser_frequency,
-            **{name: settings[name] for name in known if name in settings},
-        )
+        return instrument_from(tdi.settings, tdi.metadata, tdi.laser_frequency, orbits)
+
+
+def instrument_from(
+    settings: Mapping[str, Any],
+    metadata: Mapping[str, Any],
+    laser_frequency: float,
+    orbits: Orbits | None = None,
+) -> Instrument:
+    known = ("sci_beat_notes", "ref_beat_notes", "modulation_frequencies")
+    return Instrument(
+        orbits=orbits or metadata.get("orbits") or _static_arms(settings["light_times"]),
+        noise=Noise(**metadata.get("noise", {})),
+        laser_frequency=laser_frequency,
+        name=metadata.get("mission", Instrument.name),
+        **{name: settings[name] for name in known if name in settings},
+    )
+
+
+def _static_arms(delays: Mapping[str, float]) -> Orbits:
+    """Where the two ways differ by more than the spacecraft's motion explains, clocks did that."""
+    one_way = np.array([delays[link] for link in LINKS])
+    mean = (one_way + one_way[::-1]) / 2
+    light_times = one_way if np.allclose(one_way, mean, rtol=2e-4, atol=0) else mean
+    return Orbits.static(np.clip(light_times * SPEED_OF_LIGHT, limits.ARM.least, limits.ARM.most))

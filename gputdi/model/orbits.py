@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
+from gputdi.ground import limits
+from gputdi.ground.aliases import PerLink, Series
 from gputdi.ground.arrays import to_host
-from gputdi.ground.checks import positive_number, real_array
+from gputdi.ground.checks import real_array
+from gputdi.model.constellations import (
+    ASTRONOMICAL_UNIT,
+    RECEIVERS,
+    SENDERS,
+    SPEED_OF_LIGHT,
+    cartwheel,
+    geocentric,
+)
 from gputdi.model.sky import Sky, check_frame
-from gputdi.records.links import by_link
-
-SPEED_OF_LIGHT = 299792458.0
-RECEIVERS = [int(link[0]) - 1 for link in LINKS]
-SENDERS = [int(link[1]) - 1 for link in LINKS]
-_ASTRONOMICAL_UNIT = 149597870700.0
-_YEAR = 2 * math.pi * math.sqrt(_ASTRONOMICAL_UNIT**3 / 1.32712440041e20)
-_KNOTS_IN_A_YEAR = 512
+from gputdi.records.links import numbers_by_link
 
 
 class Orbits:
@@ -32,6 +34,9 @@ class Orbits:
         outside the samples is an error.
     name: what messages and output files call it.
     """
+
+    # The same orbits with light times in barycentric time, if these have proper pseudoranges.
+    _barycentric: "Orbits | None" = None
 
     def __init__(
         self,
@@ -62,27 +67,29 @@ class Orbits:
         )
 
     @staticmethod
-    def keplerian(arm_length: float = 2.5e9) -> "Orbits":
+    def keplerian(arm_length: float = 2.5e9, longitude: float = 0.0) -> "Orbits":
         """A cartwheeling triangle of this mean arm length in metres, on Kepler orbits at 1 au.
 
-        Its arms flex, and light times are solved for each direction, in flat space.
+        Its arms flex, and light times are solved for each direction, in flat space. At time 0
+        its centre is at this ecliptic `longitude`, in radians.
         """
-        if positive_number("the arm length", arm_length) > _ASTRONOMICAL_UNIT / 2:
-            raise InputError(f"the arm length must be below half an au, not {arm_length:g} m")
-        return _keplerian(float(arm_length))
+        return _keplerian(_checked_arm(arm_length), limits.ANGLE.checked("longitude", longitude))
 
     @staticmethod
-    def static(arm_length: Any = 2.5e9) -> "Orbits":
+    def geocentric(arm_length: float = math.sqrt(3) * 1e8) -> "Orbits":
+        """TianQin's triangle, which circles the Earth in 3.65 days, with this arm length in metres.
+
+        Its plane is fixed, with the normal at ecliptic longitude 120.5 and latitude -4.7 degrees.
+        """
+        return _geocentric(_checked_arm(arm_length))
+
+    @staticmethod
+    def static(arm_length: PerLink = 2.5e9) -> "Orbits":
         """A triangle at rest in the ecliptic, with one arm length in metres or one by link.
 
         Spacecraft 1 lies towards +x, and the arm from 2 to 3 along +y.
         """
-        lengths = np.array(
-            [
-                positive_number("an arm length", v)
-                for v in by_link("arm_length", arm_length).values()
-            ]
-        )
+        lengths = np.array(list(numbers_by_link("arm_length", arm_length, limits.ARM).values()))
         side_12, side_23, side_31 = (lengths + lengths[::-1])[:3] / 2
         y = (side_12**2 - side_31**2) / (2 * side_23)
         x = math.sqrt(max(side_12**2 - (y + side_23 / 2) ** 2, 0.0))
@@ -90,11 +97,19 @@ class Orbits:
         corners -= corners.mean(axis=0)
         return Orbits([0.0], [corners], [lengths / SPEED_OF_LIGHT], name="static arms")
 
-    def __call__(self, times: Any) -> np.ndarray:
+    def __call__(self, times: Series) -> np.ndarray:
         """Light travel times in seconds at these reception times, with shape (link, ...)."""
         return unchecked_light_times(self, self._covered(times))
 
-    def positions(self, times: Any) -> np.ndarray:
+    def rates(self, times: Series) -> np.ndarray:
+        """The rates of change of the light travel times, with shape (link, ...)."""
+        return unchecked_rates(self, self._covered(times))
+
+    def velocities(self, times: Series) -> np.ndarray:
+        """In m/s, with shape (spacecraft, ..., xyz)."""
+        return np.moveaxis(self._positions(self._covered(times), 1), -2, 0)
+
+    def positions(self, times: Series) -> np.ndarray:
         """In metres, with shape (spacecraft, ..., xyz)."""
         return np.moveaxis(self._positions(self._covered(times)), -2, 0)
 
@@ -108,8 +123,8 @@ class Orbits:
     def __repr__(self) -> str:
         return f"<Orbits: {self.name}, {self.frame}>"
 
-    def _covered(self, times: Any) -> np.ndarray:
-        times = to_host(times)
+    def _covered(self, times: Series) -> np.ndarray:
+        times = to_host(real_array("times", times, unit="s"))
         if times.size and not self.span[0] <= times.min() <= times.max() <= self.span[1]:
             raise InputError(
                 f"the orbits do not cover the data: {self.name} runs from {self.span[0]:.10g} s to "
@@ -129,6 +144,30 @@ def unchecked_light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
     return np.moveaxis(orbits._light_times(times) + orbits._mean_light_times, -1, 0).copy()
 
 
+def unchecked_rates(orbits: Orbits, times: np.ndarray) -> np.ndarray:
+    return np.moveaxis(orbits._light_times(times, 1), -1, 0).copy()
+
+
+def barycentric(orbits: Orbits) -> Orbits:
+    """The orbits with light travel times in barycentric time, whichever they were read for."""
+    return orbits._barycentric or orbits
+
+
+def with_barycentric(proper: Orbits, twin: Orbits) -> Orbits:
+    proper._barycentric = twin
+    return proper
+
+
+def turning_rate(orbits: Orbits, start: float, stop: float) -> float:
+    """The most turns in a second that an arm makes, from a few probes between these times."""
+    times = np.clip(np.linspace(start, stop, 16), *orbits.span)
+    arms, speeds = (
+        rows - rows[[1, 2, 0]] for rows in (orbits.positions(times), orbits.velocities(times))
+    )
+    lengths = np.maximum(np.linalg.norm(arms, axis=-1), limits.ARM.least)
+    return float((np.linalg.norm(speeds, axis=-1) / lengths).max() / (2 * np.pi))
+
+
 def link_ends(orbits: Orbits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each link's light time, its sender's position at emission and its receiver's at reception."""
     light_times = orbits(times)
@@ -141,7 +180,10 @@ def link_ends(orbits: Orbits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _checked(name: str, *samples: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    times, positions, light_times = (to_host(real_array(name, values)) for values in samples)
+    times, positions, light_times = (
+        to_host(real_array(name, values, unit=unit))
+        for values, unit in zip(samples, ("s", "m", "s"), strict=True)
+    )
     n = times.size
     if not n or (times.shape, positions.shape, light_times.shape) != ((n,), (n, 3, 3), (n, 6)):
         raise InputError(
@@ -156,34 +198,18 @@ def _checked(name: str, *samples: Any) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 @lru_cache(maxsize=4)
-def _keplerian(arm_length: float) -> Orbits:
-    times = np.linspace(0, _YEAR, _KNOTS_IN_A_YEAR + 1)
-    positions = np.stack([_kepler_position(arm_length, n, times) for n in range(3)], axis=1)
-    light_times = np.zeros((times.size, 6))
-    for link, (receiver, sender) in enumerate(zip(RECEIVERS, SENDERS, strict=True)):
-        # Each round gains a factor v/c of 1e-4.
-        for _ in range(5):
-            emitted = _kepler_position(arm_length, sender, times - light_times[:, link])
-            distance = np.linalg.norm(positions[:, receiver] - emitted, axis=-1)
-            light_times[:, link] = distance / SPEED_OF_LIGHT
-    positions[-1], light_times[-1] = positions[0], light_times[0]
+def _keplerian(arm_length: float, longitude: float) -> Orbits:
     name = f"Keplerian orbits with arms of {arm_length:g} m"
-    return Orbits(times, positions, light_times, periodic=True, name=name)
+    return Orbits(*cartwheel(arm_length, longitude), periodic=True, name=name)
 
 
-def _kepler_position(arm_length: float, spacecraft: int, times: np.ndarray) -> np.ndarray:
-    alpha = arm_length / (2 * _ASTRONOMICAL_UNIT)
-    # Tilting the plane a little past 60 degrees makes the arms flex least.
-    tilt = math.pi / 3 + 5 / 8 * alpha
-    reach = 2 * alpha / math.sqrt(3)
-    eccentricity = math.sqrt(1 + 2 * reach * math.cos(tilt) + reach**2) - 1
-    inclination = math.atan2(reach * math.sin(tilt), 1 + reach * math.cos(tilt))
-    node = 2 * math.pi * spacecraft / 3
-    anomaly = mean_anomaly = 2 * math.pi * times / _YEAR - node
-    for _ in range(8):
-        error = anomaly - eccentricity * np.sin(anomaly) - mean_anomaly
-        anomaly = anomaly - error / (1 - eccentricity * np.cos(anomaly))
-    along, across = np.cos(anomaly) - eccentricity, math.sqrt(1 - eccentricity**2) * np.sin(anomaly)
-    in_ecliptic = (along * math.cos(inclination) + 1j * across) * np.exp(1j * node)
-    height = -along * math.sin(inclination)
-    return _ASTRONOMICAL_UNIT * np.stack([in_ecliptic.real, in_ecliptic.imag, height], axis=-1)
+@lru_cache(maxsize=2)
+def _geocentric(arm_length: float) -> Orbits:
+    name = f"geocentric orbits with arms of {arm_length:g} m"
+    return Orbits(*geocentric(arm_length), periodic=True, name=name)
+
+
+def _checked_arm(arm_length: float) -> float:
+    if (length := limits.ARM.checked("the arm length", arm_length)) > ASTRONOMICAL_UNIT / 2:
+        raise InputError(f"the arm length must be below half an au, not {length:g} m")
+    return length

@@ -1,6 +1,7 @@
 """How a wave shows in each link, and in a combination. The conventions are LISA GW Response's."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import terms_of
 from gputdi.errors import InputError
 from gputdi.ground.aliases import Series
-from gputdi.ground.arrays import Array, moved, namespace
+from gputdi.ground.arrays import Array, moved, namespace, to_host
 from gputdi.ground.checks import real_array
+from gputdi.ground.limits import TIME
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, link_ends
 from gputdi.model.sky import Sky, axes_in
-from gputdi.model.sources import placed
+from gputdi.model.sources import Wave, placed
 from gputdi.model.transfer import checked_frequencies, transfer
 
 # Between points this many seconds apart, the geometry is linear to 1e-8 s of a wave's lag.
@@ -29,16 +31,40 @@ class Projection(NamedTuple):
     received: Array
 
 
-def project(orbits: Orbits, axes: np.ndarray, times: Any) -> Projection:
-    """The links as a wave with the axes k, u and v sees them. Axes and times broadcast."""
+class Geometry(NamedTuple):
+    """The links at some times, apart from any wave. Vectors have shape (xyz, link, times...)."""
+
+    light_times: Array
+    directions: Array  # of the light, as unit vectors
+    senders: Array  # at emission, in light seconds from the barycentre
+    receivers: Array
+
+
+def geometry_of(orbits: Orbits, times: Series) -> Geometry:
     light_times, senders, receivers = link_ends(orbits, np.atleast_1d(times))
     arms = receivers - senders
-    n_k, n_u, n_v = ((arms * axis).sum(-1) / np.linalg.norm(arms, axis=-1) for axis in axes)
+    directions = arms / np.linalg.norm(arms, axis=-1, keepdims=True)
+    vectors = directions, senders / SPEED_OF_LIGHT, receivers / SPEED_OF_LIGHT
+    return Geometry(light_times, *(np.moveaxis(each, -1, 0).copy() for each in vectors))
+
+
+def projected(geometry: Geometry, axes: Sequence[Sequence[Array]]) -> Projection:
+    """The links as a wave sees them. `axes` has the three components of each of k, u and v."""
+
+    def along(vectors: Array, axis: Sequence[Array]) -> Array:
+        return vectors[0] * axis[0] + vectors[1] * axis[1] + vectors[2] * axis[2]
+
+    n_k, n_u, n_v = (along(geometry.directions, axis) for axis in axes)
     # Along the arm both the numerator and this vanish, and so does the response.
-    denominator = np.maximum(2 * (1 - n_k), 1e-15)
-    sent, received = ((ends * axes[0]).sum(-1) / SPEED_OF_LIGHT for ends in (senders, receivers))
-    plus, cross = (n_u**2 - n_v**2) / denominator, 2 * n_u * n_v / denominator
-    return Projection(plus, cross, light_times + sent, received)
+    denominator = namespace(n_k).maximum(2 * (1 - n_k), 1e-15)
+    plus, cross = (n_u * n_u - n_v * n_v) / denominator, 2 * n_u * n_v / denominator
+    sent = geometry.light_times + along(geometry.senders, axes[0])
+    return Projection(plus, cross, sent, along(geometry.receivers, axes[0]))
+
+
+def project(orbits: Orbits, axes: np.ndarray, times: Series) -> Projection:
+    """`axes` has k, u and v, with shape (3, ..., xyz). Axes and times broadcast."""
+    return projected(geometry_of(orbits, times), list(np.moveaxis(axes, -1, 1)))
 
 
 def link_transfer(projection: Projection, f: Array) -> tuple[Array, Array]:
@@ -72,19 +98,22 @@ def response(
     return plus, cross
 
 
-def link_response(source: Any, orbits: Orbits, times: Any) -> Array:
+def link_response(source: Wave, orbits: Orbits, times: Series) -> Array:
     """The fractional frequency shift y_ij that a source causes, with shape (6, times).
 
     `times` are reception times in seconds, a NumPy or CuPy array. The links are in the order 12,
     23, 31, 13, 32, 21. A wave adds the laser frequency times y to sci.
     """
-    times = real_array("times", times)
+    times = real_array("times", times, unit="s")
     if times.ndim != 1 or not times.size:
         raise InputError(f"times must be a list of seconds, not of shape {times.shape}")
     xp, first, last = namespace(times), float(times.min()), float(times.max())
-    orbits(np.array([first, last]))  # refuses times that the orbits do not cover
+    orbits(np.array([TIME.checked("a time", each) for each in (first, last)]))
     source = placed(source, orbits, first)
-    grid = np.arange(first // _GEOMETRY_STEP, last // _GEOMETRY_STEP + 2) * _GEOMETRY_STEP
+    if last - first < _GEOMETRY_STEP * max(times.size, 1 << 16):
+        grid = np.arange(first // _GEOMETRY_STEP, last // _GEOMETRY_STEP + 2) * _GEOMETRY_STEP
+    else:
+        grid = to_host(times)  # they lie further apart than the grid's points would
     grid = np.unique(np.clip(grid, *orbits.span))
     projection = moved(np.array(project(orbits, axes_in(orbits.frame, source.sky), grid)), xp)
     knots, y = moved(grid, xp), xp.empty((6, times.size))

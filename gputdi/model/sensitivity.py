@@ -11,15 +11,16 @@ from gputdi.algebra.combination import Combination, terms_of
 from gputdi.errors import InputError
 from gputdi.ground.aliases import Series
 from gputdi.ground.arrays import Array, namespace
-from gputdi.ground.checks import positive_number
+from gputdi.ground.limits import BAND
 from gputdi.model.instrument import Instrument
 from gputdi.model.orbits import Orbits
 from gputdi.model.response import link_transfer, project, response
 from gputdi.model.sky import Sky, wave_axes
-from gputdi.model.spectra import noise_spectra
+from gputdi.model.spectra import Closure, noise_spectra
 from gputdi.model.transfer import checked_frequencies, transfer
 
 _BAND_POINTS = 128
+_MOST_CYCLES = 200
 
 
 class Ranking(NamedTuple):
@@ -37,13 +38,16 @@ def sensitivity(
     sky: Sky | None = None,
     time: float = 0.0,
     clock_subtracted: bool = True,
+    *,
+    closure: Closure = "auto",
 ) -> Array:
     """sqrt(noise / (|R+|^2 + |Rx|^2)), in strain per root hertz, at the frequencies `f` in Hz.
 
-    With no `sky` the denominator is averaged over all directions.
+    With no `sky` the denominator is averaged over all directions. It is that of one channel,
+    summed over both polarisations. `closure` is as in `process`.
     """
     instrument, f = instrument or Instrument(), checked_frequencies(f)
-    noise = noise_spectra(combination, f, instrument, time).total(clock_subtracted)
+    noise = noise_spectra(combination, f, instrument, time, closure=closure).total(clock_subtracted)
     if sky is not None:
         plus, cross = response(combination, f, instrument.orbits, sky, time)
         return (noise / (abs(plus) ** 2 + abs(cross) ** 2)) ** 0.5
@@ -61,12 +65,14 @@ def rank(
     instrument: Instrument | None = None,
     by: str = "sensitivity",
     time: float = 0.0,
+    *,
+    closure: Closure = "auto",
 ) -> list[Ranking]:
     """The combinations, best first `by` "sensitivity" or by "clock_noise", in a band in Hz.
 
     Each figure is the geometric mean over log-spaced frequencies, so no null dominates it.
     """
-    low, high = (positive_number("an edge of the band", edge) for edge in band)
+    low, high = (BAND.checked("an edge of the band", edge) for edge in band)
     if low >= high:
         raise InputError(f"the band must rise, but goes from {low:g} Hz to {high:g} Hz")
     if by not in Ranking._fields[1:]:
@@ -75,7 +81,7 @@ def rank(
     covariance = _sky_covariance(instrument.orbits, f, time)
     rankings = []
     for value in map(make_combination, combinations):
-        noise = noise_spectra(value, f, instrument, time)
+        noise = noise_spectra(value, f, instrument, time, closure=closure)
         power = _averaged_power(value, f, instrument.orbits, time, covariance)
         with np.errstate(divide="ignore"):
             means = [np.exp(np.log(psd / power).mean() / 2) for psd in (noise.total(), noise.clock)]
@@ -94,7 +100,13 @@ def _sky_covariance(orbits: Orbits, f: Array, time: float) -> Array:
     """The mean of y y* over the sky, summed over polarisations, with shape (f, link, link)."""
     xp = namespace(f)
     # The pattern on the sky gets a new lobe for each radian of phase along an arm.
-    rings = 8 + int(np.pi * float(f.max()) * orbits(time).max() * 1.25)
+    if (cycles := float(f.max()) * orbits(time).max()) > _MOST_CYCLES:
+        raise InputError(
+            f"the average over the sky is limited to {_MOST_CYCLES} cycles along an arm, which is "
+            f"{_MOST_CYCLES / orbits(time).max():.3g} Hz here. Keep below that, or give a sky "
+            "position"
+        )
+    rings = 8 + int(np.pi * cycles * 1.25)
     longitudes = np.linspace(0, 2 * np.pi, 2 * rings, endpoint=False)
     covariance = xp.zeros((f.size, 6, 6), dtype=complex)
     for sine, weight in zip(*np.polynomial.legendre.leggauss(rings), strict=True):

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gputdi.errors import InputError
-from gputdi.ground.checks import finite_number
+from gputdi.ground.arrays import Array, namespace
+from gputdi.ground.limits import ANGLE
 
 FRAMES = ("ecliptic", "icrs")
 _OBLIQUITY = math.radians(84381.406 / 3600)
@@ -29,26 +31,52 @@ class Sky:
     frame: str = "ecliptic"
 
     def __post_init__(self) -> None:
-        finite_number("the longitude", self.longitude)
         check_frame(self.frame)
-        if abs(finite_number("the latitude", self.latitude)) > math.pi / 2 + 1e-4:
+        for name in ("longitude", "latitude"):
+            vars(self)[name] = ANGLE.checked(f"the {name}", getattr(self, name))
+        if abs(self.latitude) > math.pi / 2 + 1e-4:
             raise InputError(f"a latitude lies from -pi/2 to pi/2 radians, not at {self.latitude}")
 
 
 def wave_axes(longitude: np.ndarray | float, latitude: np.ndarray | float) -> np.ndarray:
     """The direction of travel k and the polarisation axes u and v, as (3, ..., xyz)."""
     a, b = np.broadcast_arrays(longitude, latitude)
-    axes = (
-        (-np.cos(b) * np.cos(a), -np.cos(b) * np.sin(a), -np.sin(b)),
-        (np.sin(a), -np.cos(a), np.zeros(a.shape)),
-        (-np.sin(b) * np.cos(a), -np.sin(b) * np.sin(a), np.cos(b)),
-    )
-    return np.moveaxis(np.array(axes), 1, -1)
+    return np.moveaxis(np.array(_components(a, b, np)), 1, -1)
 
 
-def axes_in(frame: str, sky: Sky) -> np.ndarray:
-    """A source's k, u and v, in the coordinates of `frame`."""
-    angle = _OBLIQUITY * (FRAMES.index(frame) - FRAMES.index(sky.frame))
+def rotation(source: str, target: str) -> np.ndarray:
+    """`vectors @ rotation` turns coordinates in the first frame into those in the second."""
+    angle = _OBLIQUITY * (FRAMES.index(target) - FRAMES.index(source))
     cosine, sine = math.cos(angle), math.sin(angle)
-    rotation = np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]])
-    return wave_axes(sky.longitude, sky.latitude) @ rotation
+    return np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]])
+
+
+def axes_in(frame: str, sky: Sky | None) -> np.ndarray:
+    """A source's k, u and v, in the coordinates of `frame`."""
+    if not isinstance(sky, Sky):
+        raise InputError(f"sky must be gputdi.model.Sky(longitude, latitude), not {sky!r}")
+    return wave_axes(sky.longitude, sky.latitude) @ rotation(sky.frame, frame)
+
+
+def turned_axes(angles: Array, frame: str) -> Array:
+    """`axes_in` for ecliptic (longitude, latitude) of shape (n, 2), as (3, xyz, n)."""
+    xp = namespace(angles)
+    if xp is np:
+        for extreme in (angles.min(axis=0), angles.max(axis=0)):
+            Sky(*extreme)  # refuses degrees, and what is not finite
+    turn, axes = rotation("ecliptic", frame).tolist(), xp.empty((3, 3, len(angles)))
+    for number, vector in enumerate(_components(angles[:, 0], angles[:, 1], xp)):
+        for column in range(3):
+            axes[number, column] = sum(
+                part * row[column] for part, row in zip(vector, turn, strict=True)
+            )
+    return axes
+
+
+def _components(a: Array, b: Array, xp: Any) -> tuple[tuple[Array, Array, Array], ...]:
+    cos_a, sin_a, cos_b, sin_b = xp.cos(a), xp.sin(a), xp.cos(b), xp.sin(b)
+    return (
+        (-cos_b * cos_a, -cos_b * sin_a, -sin_b),
+        (sin_a, -cos_a, 0.0 * a),
+        (-sin_b * cos_a, -sin_b * sin_a, cos_b),
+    )

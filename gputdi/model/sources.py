@@ -4,13 +4,14 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from gputdi.errors import InputError
+from gputdi.ground import limits
 from gputdi.ground.arrays import Array, moved, namespace, to_host
-from gputdi.ground.checks import finite_number, positive_number, real_array
+from gputdi.ground.checks import real_array
 from gputdi.model.orbits import Orbits
 from gputdi.model.sky import Sky
 
@@ -40,10 +41,11 @@ class Monochromatic:
     epoch: float | None = None
 
     def __post_init__(self) -> None:
-        positive_number("the amplitude", self.amplitude)
-        positive_number("the frequency", self.frequency)
-        for name in ("phase", "inclination", "polarization"):
-            finite_number(f"the {name}", getattr(self, name))
+        ranges = {"amplitude": limits.AMPLITUDE, "frequency": limits.FREQUENCY}
+        ranges |= dict.fromkeys(("phase", "inclination", "polarization"), limits.ANGLE)
+        ranges |= {} if self.epoch is None else {"epoch": limits.TIME}
+        for name, limit in ranges.items():
+            vars(self)[name] = limit.checked(f"the {name}", getattr(self, name))
         _check_sky(self.sky)
 
     def strain(self, times: Array) -> tuple[Array, Array]:
@@ -89,8 +91,10 @@ class Waveform:
         """
         from scipy.interpolate import make_interp_spline
 
-        given = {"times": times, "plus": plus, "cross": cross}
-        columns = [to_host(real_array(name, values)) for name, values in given.items()]
+        given = {"times": (times, "s"), "plus": (plus, ""), "cross": (cross, "")}
+        columns = [
+            to_host(real_array(k, values, None, unit)) for k, (values, unit) in given.items()
+        ]
         try:
             spline = make_interp_spline(columns[0], np.stack(columns[1:]), 5, axis=1)
         except (ValueError, IndexError) as error:
@@ -98,25 +102,31 @@ class Waveform:
                 "a waveform needs at least six rising times, with a finite h+ and hx at each "
                 f"({error})"
             ) from None
-        first, last = columns[0][[0, -1]]
-
-        def strain(asked: Array) -> tuple[Array, Array]:
-            host = to_host(asked)
-            if host.min() < first or host.max() > last:
-                raise InputError(
-                    f"the waveform runs from {first:.10g} s to {last:.10g} s, and is needed from "
-                    f"{host.min():.10g} s to {host.max():.10g} s. Extend it, with zeros if need be"
-                )
-            plus, cross = moved(spline(host), namespace(asked))
-            return plus, cross
-
-        return Waveform(strain, sky)
+        return Waveform(_SampledStrain(spline, *columns[0][[0, -1]]), sky)
 
 
-Source = TypeVar("Source", Monochromatic, Waveform)
+@dataclass(frozen=True)
+class _SampledStrain:
+    spline: Any
+    first: float
+    last: float
+
+    def __call__(self, asked: Array) -> tuple[Array, Array]:
+        host = to_host(asked)
+        if host.min() < self.first or host.max() > self.last:
+            raise InputError(
+                f"the waveform runs from {self.first:.10g} s to {self.last:.10g} s, and is needed "
+                f"from {host.min():.10g} s to {host.max():.10g} s. Extend it, with zeros if need be"
+            )
+        plus, cross = moved(self.spline(host), namespace(asked))
+        return plus, cross
 
 
-def placed(source: Source, orbits: Orbits, start: float) -> Source:
+Wave: TypeAlias = Monochromatic | Waveform
+_Wave = TypeVar("_Wave", bound=Wave)
+
+
+def placed(source: _Wave, orbits: Orbits, start: float) -> _Wave:
     """The source with its sky position and epoch filled in, for a record from `start`."""
     if not isinstance(source, Monochromatic | Waveform):
         raise InputError(f"a source is gputdi.model.Monochromatic or Waveform, not {source!r}")

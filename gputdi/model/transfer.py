@@ -10,12 +10,13 @@ from gputdi.algebra.polynomial import Term
 from gputdi.errors import InputError
 from gputdi.ground.arrays import Array, namespace
 from gputdi.ground.checks import real_array
+from gputdi.ground.limits import FREQUENCY
 
 
 def checked_frequencies(f: Any) -> Array:
-    f = real_array("the frequencies", f)
-    if not bool(((f > 0) & (f < np.inf)).all()):
-        raise InputError("frequencies must be finite and above 0 Hz; leave out the bin at 0")
+    f = real_array("the frequencies", f, unit="Hz")
+    if not bool(((f >= FREQUENCY.least) & (f <= FREQUENCY.most)).all()):
+        raise InputError(f"frequencies must lie from {FREQUENCY}; leave out the bin at 0")
     return f
 
 

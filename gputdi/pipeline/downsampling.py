@@ -1,8 +1,15 @@
-"""A low-pass filter and decimation that shift no time stamp."""
+"""The stage that filters and decimates, and shifts no time stamp."""
 
-from functools import cache
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
+
+from gputdi.engine.devices import running_on
+from gputdi.ground.arrays import moved
+from gputdi.pipeline.stage import Block
 
 # The filter is flat to this share of the new Nyquist frequency, and shut from that frequency on.
 PASSBAND = 0.8
@@ -11,31 +18,43 @@ _ATTENUATION_DB = 200
 LARGEST_FACTOR = 10_000
 
 
-@cache
+@dataclass(frozen=True)
+class Downsample:
+    """Output m lies at the record's sample m * factor. It is NaN where the filter meets one."""
+
+    factor: Fraction
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        half = -(-(_taps(self.factor.numerator).size // 2) // self.factor.denominator)
+        return half, half
+
+    margins = reach
+
+    def __call__(self, block: Block, backend: str) -> Block:
+        down, up = self.factor.as_integer_ratio()
+        first = math.ceil(block.start / self.factor)
+        count = math.ceil((block.start + block.data.size) / self.factor) - first
+        with running_on(backend, block.rows[0]) as kernels:
+            out = kernels.xp.empty((len(block.rows), count))
+            # Outputs that are `up` apart meet the input in the same way.
+            for phase in range(min(up, count)):
+                start, skipped = divmod(_taps(down).size // 2 - (first + phase) * down, up)
+                taps = _taps(down)[skipped::up]
+                taps, part = (
+                    moved(taps / taps.sum(), kernels.xp),
+                    kernels.xp.empty(-((phase - count) // up)),
+                )
+                for row, target in zip(block.rows, out, strict=True):
+                    kernels.decimate(row, taps, -start - block.start, down, part)
+                    target[phase::up] = part
+        return Block(first, block.data, list(out))
+
+
+@lru_cache(maxsize=8)
 def _taps(factor: int) -> np.ndarray:
-    from scipy import signal
-
-    length, beta = signal.kaiserord(_ATTENUATION_DB, (1 - PASSBAND) / factor)
+    """A sinc under a Kaiser window. Importing scipy.signal for it would take half a second."""
+    length = math.ceil((_ATTENUATION_DB - 7.95) / 2.285 / (np.pi * (1 - PASSBAND) / factor) + 1)
     half = -(-length // (2 * factor)) * factor
-    return signal.firwin(2 * half + 1, (1 + PASSBAND) / 2 / factor, window=("kaiser", beta))
-
-
-def half_length(factor: int) -> int:
-    """The samples that the filter needs on each side, a multiple of the factor."""
-    return 0 if factor == 1 else _taps(factor).size // 2
-
-
-def downsampled(rows: np.ndarray, factor: int) -> np.ndarray:
-    """Every `factor`-th sample from `half_length` on, and NaN where the filter meets one."""
-    if factor == 1:
-        return rows.copy()
-    from scipy import signal
-
-    taps, bad = _taps(factor), np.isnan(rows)
-    count, skipped = (rows.shape[1] - taps.size) // factor + 1, (taps.size - 1) // factor
-    result = signal.upfirdn(taps, np.where(bad, 0.0, rows), down=factor)[:, skipped:][:, :count]
-    if bad.any():
-        so_far = np.pad(np.cumsum(bad, axis=1), ((0, 0), (1, 0)))
-        starts = factor * np.arange(count)
-        result[so_far[:, starts + taps.size] > so_far[:, starts]] = np.nan
-    return result
+    window = np.kaiser(2 * half + 1, 0.1102 * (_ATTENUATION_DB - 8.7))
+    return np.sinc((1 + PASSBAND) / 2 / factor * np.arange(-half, half + 1)) * window

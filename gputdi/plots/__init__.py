@@ -3,9 +3,11 @@
 from gputdi.plots.diagram import space_time_diagram
 from gputdi.plots.noise import sensitivity_plot, spectra_plot
 from gputdi.plots.parameters import corner_plot, uncertainties_plot
+from gputdi.plots.record import record_plot
 
 __all__ = [
     "corner_plot",
+    "record_plot",
     "sensitivity_plot",
     "space_time_diagram",
     "spectra_plot",

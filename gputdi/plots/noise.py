@@ -6,21 +6,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from gputdi.algebra.catalogue import CombinationLike
+from gputdi.algebra.combination import Combination
 from gputdi.errors import InputError
 from gputdi.ground.arrays import to_host
-from gputdi.inference.spectrum import spectrum
+from gputdi.inference.spectrum import welch
 from gputdi.model.instrument import Instrument
 from gputdi.model.response import response
 from gputdi.model.sensitivity import sensitivity
 from gputdi.model.sky import Sky
-from gputdi.model.spectra import noise_spectra
-from gputdi.plots.style import ACCENT, FREQUENCY_LABEL, MEASURED, STAGE, THEORY, literal, panels
+from gputdi.model.spectra import treated_spectra, treatment_of
+from gputdi.plots.style import (
+    ACCENT,
+    FREQUENCY_LABEL,
+    STAGE,
+    blank,
+    colours_of,
+    literal,
+    panels,
+    styled_axes,
+)
 from gputdi.records.result import TDI, key_of
 
-_POINTS = 700
+# Bins of equal width in log f: those that are drawn, and the finer ones that the theory is taken
+# on.
+_POINTS, _FINE_POINTS = 700, 8400
 _UNITS = {
     "phase": "phase",
     "frequency": "fractional frequency",
@@ -34,7 +46,8 @@ class _Trace(NamedTuple):
     f: np.ndarray
     measured: np.ndarray
     theory: np.ndarray | None
-    subtracted: bool
+    label: str
+    colours: tuple[str, str]  # of the data and of the theory
 
 
 def spectra_plot(
@@ -54,16 +67,41 @@ def spectra_plot(
     signal_frequency: where to ring a source, in Hz.
     """
     results = _listed(results)
-    if isinstance(combinations, str):
-        combinations = [combinations]
-    keys = list(results[0] if combinations is None else combinations)
-    columns = 1 if len(keys) <= 3 else math.ceil(math.sqrt(len(keys) / 1.5))
-    rows = math.ceil(len(keys) / columns)
+    keys = keys_among(results[0], combinations)
+    figure = blank(grid_of(len(keys))[2])
+    draw_spectra(figure, results, keys, instrument, theory, segment, signal_frequency)
+    return figure
+
+
+def keys_among(tdi: TDI, combinations: Iterable[CombinationLike] | None) -> list[Any]:
+    if isinstance(combinations, str | Combination):
+        return [combinations]
+    if not (keys := list(tdi if combinations is None else combinations)):
+        raise InputError("no combination was asked for; name at least one, such as 'X2'")
+    return keys
+
+
+def grid_of(count: int) -> tuple[int, int, tuple[float, float]]:
+    """Rows, columns and inches for so many spectra."""
+    columns = 1 if count <= 3 else 3 if count == 6 else math.ceil(math.sqrt(count / 1.5))
+    rows = math.ceil(count / columns)
     size = (6.8, 1.6 + 2.6 * rows) if columns == 1 else (1 + 3.4 * columns, 1 + 2.2 * rows)
-    figure, axes = panels(rows, columns, size, sharex=True)
+    return rows, columns, size
+
+
+def draw_spectra(
+    figure: FigureBase,
+    results: list[TDI],
+    keys: list[Any],
+    instrument: Instrument | None,
+    theory: bool,
+    segment: float | None,
+    signal_frequency: float | None,
+) -> None:
+    rows, columns, _ = grid_of(len(keys))
+    axes = styled_axes(figure, rows, columns, sharex=True)
     for panel, key in zip(axes, keys, strict=False):
-        traces = list(_traces(results, key, instrument, theory, segment))
-        _draw(panel, traces, signal_frequency)
+        _draw(panel, list(_traces(results, key, instrument, theory, segment)), signal_frequency)
         panel.set_title(literal(key), fontsize="medium" if columns == 1 else "small")
         if columns > 1:
             panel.minorticks_off()  # in a grid they take most of the time
@@ -74,7 +112,6 @@ def spectra_plot(
         panel.tick_params(labelbottom=True)
     figure.supylabel(f"ASD of {_UNITS[results[0].units]} [Hz$^{{-1/2}}$]", fontsize="medium")
     _legend(figure, axes[0])
-    return figure
 
 
 def sensitivity_plot(
@@ -97,14 +134,16 @@ def sensitivity_plot(
     value = first.combinations[key_of(first, combination)]
     model, time = instrument or Instrument.of(first), _middle(first)
     traces = []
-    for f, measured, theory, subtracted in _traces(results, combination, instrument, True, segment):
-        plus, cross = response(value, f, model.orbits, sky, time)
+    for trace in _traces(results, combination, instrument, True, segment):
+        plus, cross = response(value, trace.f, model.orbits, sky, time)
         power = abs(plus) ** 2 + abs(cross) ** 2
-        traces.append(_Trace(f, measured / power, theory / power, subtracted))
+        traces.append(trace._replace(measured=trace.measured / power, theory=trace.theory / power))
     figure, (panel,) = panels(1, 1, (6.8, 4.4))
     _draw(panel, traces, signal_frequency)
     f = np.geomspace(*panel.get_xlim(), 300)
-    averaged = sensitivity(value, f, model, None, time, traces[-1].subtracted)
+    last = results[-1]
+    closed = treatment_of(last, combination, model, time).closed
+    averaged = sensitivity(value, f, model, None, time, last.settings["clock"], closure=closed)
     panel.plot(f, averaged, color="0.25", linewidth=0.9, linestyle=":", label="Theory, sky average")
     where = (
         "the constellation's pole" if sky is None else f"({sky.longitude:.3g}, {sky.latitude:.3g})"
@@ -129,36 +168,52 @@ def _middle(tdi: TDI) -> float:
 def _traces(
     results: list[TDI], key: Any, instrument: Instrument | None, theory: bool, segment: float | None
 ) -> Iterator[_Trace]:
-    for tdi in results:
-        f, power = map(to_host, spectrum(tdi[key], tdi.fs, segment))
+    for tdi, label, colours in zip(
+        results,
+        _labels(results),
+        colours_of([tdi.settings["clock"] for tdi in results]),
+        strict=True,
+    ):
+        if len(tdi[key].shape) != 1:
+            raise InputError("a spectrum is of one series, and this result holds a batch")
+        f, power = map(to_host, welch(tdi[key], tdi.fs, segment))
+        shown = max(int(np.searchsorted(f, tdi.metadata.get("passband", math.inf), "right")), 2)
+        f, power = (_binned(f[:shown], values[:shown], _FINE_POINTS) for values in (f, power))
         if tdi.units == "frequency":
             power = power / tdi.laser_frequency**2
-        shown = f <= tdi.metadata.get("passband", math.inf)
-        f, power, subtracted = f[shown], power[shown], tdi.settings["clock"]
         expected = None
         if theory and tdi.units != "phase":
             model, value = instrument or Instrument.of(tdi), tdi.combinations[key_of(tdi, key)]
-            spectra = noise_spectra(value, f, model, _middle(tdi))
+            spectra = treated_spectra(value, f, model, treatment_of(tdi, key, model, _middle(tdi)))
             # Without beat notes the data say nothing of the clock, and may hold none.
-            clocked = instrument or "sci_beat_notes" in tdi.settings
-            expected = spectra.total(subtracted) if clocked else spectra.floor
-        yield _Trace(f, power, expected, subtracted)
+            clocked = (
+                instrument or "sci_beat_notes" in tdi.settings
+            ) and "proper_time" not in tdi.metadata
+            expected = spectra.total(tdi.settings["clock"]) if clocked else spectra.floor
+        yield _Trace(f, power, expected, label, colours)
 
 
-def _binned(f: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _labels(results: list[TDI]) -> list[str]:
+    """Results at the same stage are told apart by their place in the list."""
+    stages = [STAGE[tdi.settings["clock"]] for tdi in results]
+    return [
+        stage if stages.count(stage) == 1 else f"{stage} ({n})" for n, stage in enumerate(stages, 1)
+    ]
+
+
+def _binned(f: np.ndarray, values: np.ndarray, count: int = _POINTS) -> np.ndarray:
     """Means over bins of equal width in log f. The lowest frequencies keep a bin each."""
-    starts = np.unique(np.searchsorted(f, np.geomspace(f[0], f[-1], _POINTS)[:-1]))
+    starts = np.unique(np.searchsorted(f, np.geomspace(f[0], f[-1], count)[:-1]))
     return np.add.reduceat(values, starts) / np.diff(starts, append=f.size)
 
 
 def _draw(panel: Axes, traces: list[_Trace], signal_frequency: float | None) -> None:
-    for f, measured, theory, subtracted in traces:
-        centres, stage = _binned(f, f), STAGE[subtracted]
-        asd = np.sqrt(_binned(f, measured))
-        panel.plot(centres, asd, color=MEASURED[subtracted], linewidth=1.6, label=f"Data, {stage}")
+    for f, measured, theory, label, colours in traces:
+        centres, asd = _binned(f, f), np.sqrt(_binned(f, measured))
+        panel.plot(centres, asd, color=colours[0], linewidth=1.6, label=f"Data, {label}")
         if theory is not None and theory.any():
-            style: dict[str, Any] = {"color": THEORY[subtracted], "linewidth": 0.8, "zorder": 3}
-            panel.plot(centres, np.sqrt(_binned(f, theory)), **style, label=f"Theory, {stage}")
+            style: dict[str, Any] = {"color": colours[1], "linewidth": 0.8, "zorder": 3}
+            panel.plot(centres, np.sqrt(_binned(f, theory)), **style, label=f"Theory, {label}")
     if signal_frequency is not None and centres[0] < signal_frequency < centres[-1]:
         peak = signal_frequency, np.interp(signal_frequency, centres, asd)
         panel.plot(*peak, "o", ms=13, mfc="none", mec=ACCENT, mew=1.5, zorder=4, label="Signal")
@@ -167,7 +222,7 @@ def _draw(panel: Axes, traces: list[_Trace], signal_frequency: float | None) -> 
         panel.set_yscale("log")
 
 
-def _legend(figure: Figure, panel: Axes) -> None:
+def _legend(figure: FigureBase, panel: Axes) -> None:
     handles, labels = panel.get_legend_handles_labels()
     figure.legend(
         handles, labels, loc="outside upper center", ncols=3, fontsize="small", frameon=False

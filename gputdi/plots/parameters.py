@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from gputdi.algebra.catalogue import CombinationLike
 from gputdi.ground.arrays import to_host
+from gputdi.ground.limits import BAND
 from gputdi.inference.estimate import Estimate
 from gputdi.inference.fisher import forecast
 from gputdi.inference.sampler import unwrapped
@@ -15,6 +16,7 @@ from gputdi.model.instrument import Instrument
 from gputdi.model.sources import PAPER_DURATION, Monochromatic
 from gputdi.plots.style import ACCENT, FREQUENCY_LABEL, STAGE, THEORY, literal, panels
 
+_TITLES = r"\ln H", r"\Delta f", r"\phi_0"
 _ERROR_LABELS = (r"$\sigma_{\ln H}$", r"$\sigma_f$ [Hz]", r"$\sigma_{\phi_0}$ [rad]", "SNR")
 
 
@@ -28,6 +30,10 @@ def uncertainties_plot(
     t0: float = 0.0,
 ) -> Figure:
     """The errors and SNR that `forecast` gives as the source moves through a band in Hz."""
+    band = (
+        BAND.checked("an edge of the band", band[0]),
+        BAND.checked("an edge of the band", band[1]),
+    )
     frequencies = np.geomspace(*band, 120)
     sources = [dataclasses.replace(source, frequency=f) for f in frequencies]
     figure, axes = panels(2, 2, (6.8, 5.2), sharex=True)
@@ -55,7 +61,7 @@ def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figur
     from corner import corner
 
     samples = unwrapped(to_host(estimate.samples)).reshape(-1, 3)
-    centre = truth.frequency if truth else float(f"{estimate.mean['frequency']:.4g}")
+    centre = truth.frequency if truth else float(f"{estimate.mean['frequency']:.6g}")
     samples[:, 1] = (samples[:, 1] - centre) * 1e6
     truths = None
     if truth:
@@ -66,7 +72,6 @@ def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figur
         samples,
         fig=figure,
         labels=[r"$\ln H$", rf"$f - {centre * 1e3:.6g}$ mHz [$\mu$Hz]", r"$\phi_0$ [rad]"],
-        titles=[r"$\ln H$", r"$\Delta f$", r"$\phi_0$"],
         truths=truths,
         truth_color=ACCENT,
         color=THEORY[True],
@@ -74,10 +79,22 @@ def corner_plot(estimate: Estimate, truth: Monochromatic | None = None) -> Figur
         smooth=0.8,
         levels=1 - np.exp(-0.5 * np.array([1, 2]) ** 2),
         plot_datapoints=False,
-        show_titles=True,
-        title_kwargs={"fontsize": "medium"},
         max_n_ticks=4,
+        range=[(column.min() - 1e-14, column.max() + 1e-14) for column in samples.T],
+        quiet=True,
         labelpad=0.04,
     )
-    figure.text(0.72, 0.85, f"SNR {estimate.snr:.1f} at the best fit", ha="center")
+    for panel, name, column in zip(figure.axes[::4], _TITLES, samples.T, strict=True):
+        panel.set_title(f"${name} = {_with_errors(column)}$", fontsize="small")
+    verdict = f"SNR {estimate.snr:.1f} at the best fit"
+    if not estimate.detected:
+        verdict = f"Not detected: $H$ < {estimate.upper_limit:.2g} at 95%"
+    figure.text(0.72, 0.85, verdict, ha="center")
     return figure
+
+
+def _with_errors(samples: np.ndarray) -> str:
+    """The median and the 68% interval, with two digits of the smaller error."""
+    low, middle, high = np.quantile(samples, [0.16, 0.5, 0.84])
+    digits = max(1 - math.floor(math.log10(max(min(middle - low, high - middle), 1e-15))), 0)
+    return f"{middle:.{digits}f}_{{-{middle - low:.{digits}f}}}^{{+{high - middle:.{digits}f}}}"

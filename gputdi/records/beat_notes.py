@@ -9,7 +9,7 @@ import numpy as np
 from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.errors import DataWarning
 from gputdi.ground.arrays import Array, namespace, to_host
-from gputdi.records.tables import Curves, Sampling, stacked
+from gputdi.records.tables import Curves, Sampling, bridged, stacked
 
 Streams = Mapping[str, Mapping[str, Array]]
 
@@ -18,7 +18,7 @@ _BLOCK_SECONDS = 2 * 86400
 _BLOCK_LIMITS = 1 << 14, 1 << 21
 _PROBES = 32
 # No laser fluctuates by this many hertz, and no phasemeter works below them.
-_LOWEST_TOTAL = 1e5
+LOWEST_TOTAL = 1e5
 # Far above any Doppler shift or clock offset, and far below 1 MHz in 2.4 GHz.
 _LARGEST_R = 2e-5
 LEFT_SENDERS = [1, 2, 0]
@@ -32,9 +32,11 @@ class BeatNotes(NamedTuple):
     curves: Curves | None = None  # A and B, if they were given
 
 
-def blocks(record: Sampling) -> Iterator[tuple[int, int]]:
-    length = int(np.clip(_BLOCK_SECONDS * record.fs, *_BLOCK_LIMITS))
-    return ((start, min(start + length, record.size)) for start in range(0, record.size, length))
+def blocks(sampling: Sampling) -> Iterator[tuple[int, int]]:
+    length = int(np.clip(_BLOCK_SECONDS * sampling.fs, *_BLOCK_LIMITS))
+    return (
+        (start, min(start + length, sampling.size)) for start in range(0, sampling.size, length)
+    )
 
 
 def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: int) -> BeatNotes:
@@ -48,19 +50,19 @@ def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: i
 
 
 def measured_beat_notes(
-    streams: Streams, record: Sampling, total: bool, modulation: Mapping[str, float]
+    streams: Streams, sampling: Sampling, total: bool, modulation: Mapping[str, float]
 ) -> BeatNotes | None:
     """The beat notes of totals, and None for fluctuations. Warns if one looks like the other."""
-    if not record.size:
+    if not sampling.size:
         return None
-    typical = {name: _typical(links, record) for name, links in streams.items() if name != "tmi"}
+    typical = {name: _typical(links, sampling) for name, links in streams.items() if name != "tmi"}
     carriers = typical["sci" if "sci" in typical else "eta"]
     largest = np.nan_to_num(np.abs(carriers)).max()
     if not total:
-        if largest > _LOWEST_TOTAL:
+        if largest > LOWEST_TOTAL:
             _warn(f"the streams reach {largest:.3g} Hz, like total frequencies. Pass total=True")
         return None
-    if 0 < largest < _LOWEST_TOTAL:
+    if 0 < largest < LOWEST_TOTAL:
         _warn(f"the totals are only {largest:.3g} Hz, like fluctuations. Pass total=False")
     if "sci_sideband" in typical:
         nominal = np.array(list(modulation.values()))[:, None]
@@ -68,14 +70,14 @@ def measured_beat_notes(
         if (worst := np.abs(error).max()) > _LARGEST_R * nominal.min():
             _warn(f"sidebands lie {worst:.3g} Hz from where modulation_frequencies puts them")
     ref = typical["ref"][:3] if "ref" in typical else np.zeros((3, carriers.shape[1]))
-    return BeatNotes(_bridged(carriers), _bridged(ref))
+    return BeatNotes(bridged(carriers), bridged(ref))
 
 
-def _typical(links: Mapping[str, Array], record: Sampling) -> np.ndarray:
+def _typical(links: Mapping[str, Array], sampling: Sampling) -> np.ndarray:
     """Each link's median in each block, from a few samples."""
     xp = namespace(links["12"])
     columns = []
-    for start, stop in blocks(record):
+    for start, stop in blocks(sampling):
         probes = slice(start, stop, max((stop - start) // _PROBES, 1))
         columns.append(_medians(to_host(xp.stack([stream[probes] for stream in links.values()]))))
     return np.array(columns).T
@@ -86,17 +88,6 @@ def _medians(rows: np.ndarray) -> np.ndarray:
     counts = np.isfinite(rows).sum(axis=1)
     ordered = np.sort(np.where(np.isfinite(rows), rows, np.nan), axis=1)
     return ordered[np.arange(len(rows)), counts // 2]
-
-
-def _bridged(rows: np.ndarray) -> np.ndarray:
-    """Blocks in a gap take their neighbours' values. An offset need only be near."""
-    position = np.arange(rows.shape[1])
-    return np.array(
-        [
-            np.interp(position, position[good], row[good]) if good.any() else 0.0 * position
-            for row, good in zip(rows, np.isfinite(rows), strict=True)
-        ]
-    )
 
 
 def _warn(message: str) -> None:

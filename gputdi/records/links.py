@@ -6,6 +6,7 @@ from typing import Any
 
 from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
+from gputdi.ground.limits import Limit
 
 
 class ByLink(Mapping[str, Any]):
@@ -27,23 +28,28 @@ class ByLink(Mapping[str, Any]):
         return repr(self._values)
 
 
-def by_link(name: str, values: Any, needed: Sequence[str] = LINKS) -> dict[str, Any]:
-    """One value for each needed link, from a mapping, six rows, or one number for all.
+def by_link(
+    name: str, values: Any, needed: Sequence[str] = LINKS, partial: bool = False
+) -> dict[str, Any]:
+    """One value for each needed link, from anything with keys, six rows, or one number for all.
 
-    Keys may be "12", 12, or carry a prefix as PyTDI's "d_12" does.
+    Keys may be "12", 12, or carry a prefix as PyTDI's "d_12" does. With `partial` some may be
+    absent.
     """
-    if isinstance(values, Mapping):
-        found = {str(key).rpartition("_")[2]: value for key, value in values.items()}
-        if len(found) < len(values) or not found.keys() <= set(LINKS):
+    if (keys := _labels(values)) is not None:
+        found = {str(key).rpartition("_")[2]: key for key in keys}
+        if len(found) < len(keys) or not found.keys() <= set(LINKS):
             raise InputError(
-                f"{name} has the keys {', '.join(map(str, values))}; give each of the links "
+                f"{name} has the keys {', '.join(map(str, keys[:12]))}; give each of the links "
                 f"{', '.join(LINKS)} once"
             )
-        if missing := [link for link in needed if link not in found]:
+        missing = [link for link in needed if link not in found]
+        if missing and not (partial and found):
             raise InputError(f"{name} is missing link {', '.join(missing)}; add it")
-        return {link: found[link] for link in needed}
+        return {link: values[found[link]] for link in needed if link in found}
     if isinstance(values, Real) or getattr(values, "ndim", None) == 0:
         return dict.fromkeys(needed, values)
+    values = values.to_numpy() if hasattr(values, "iloc") else values
     if hasattr(values, "__len__") and not isinstance(values, str | bytes):
         if len(values) in (6, len(needed)):
             rows = dict(zip(LINKS if len(values) == 6 else needed, values, strict=True))
@@ -55,3 +61,22 @@ def by_link(name: str, values: Any, needed: Sequence[str] = LINKS) -> dict[str, 
         f"{name} must be a mapping by link, or have a row for each link in the order "
         f"{', '.join(needed)}, not {given}"
     )
+
+
+def numbers_by_link(
+    name: str, values: Any, limit: Limit, needed: Sequence[str] = LINKS
+) -> dict[str, float]:
+    return {
+        link: limit.checked(f"{name}[{link}]", value)
+        for link, value in by_link(name, values, needed).items()
+    }
+
+
+def _labels(values: Any) -> list[Any] | None:
+    """A mapping's keys, a table's columns or a series' index, if they are names."""
+    if names := getattr(getattr(values, "dtype", None), "names", None):
+        return list(names)
+    if not callable(getattr(values, "keys", None)):
+        return None
+    keys = list(values.keys())
+    return None if hasattr(values, "iloc") and keys == list(range(len(keys))) else keys

@@ -10,24 +10,22 @@ import numpy as np
 
 from gputdi.algebra.paths import LEFT_LINKS, LINKS
 from gputdi.errors import DataWarning, InputError
+from gputdi.ground import limits
 from gputdi.ground.aliases import Delays, PerLink
 from gputdi.ground.arrays import Array, device_of, moved, namespace, on_device
 from gputdi.ground.checks import (
     DELAY_DIGITS,
-    TOTAL_DIGITS,
-    finite_number,
-    positive_number,
-    real_array,
 )
 from gputdi.ground.devices import explaining_a_full_gpu, usable_cupy
 from gputdi.records.beat_notes import BeatNotes, given_beat_notes, measured_beat_notes
-from gputdi.records.links import ByLink, by_link
+from gputdi.records.links import ByLink, by_link, numbers_by_link
 from gputdi.records.ranging import fit_ranges, without_unranged
-from gputdi.records.tables import Arms, Sampling, link_series, tabulated_arms
+from gputdi.records.screening import screen
+from gputdi.records.streams import DWS_NAMES, STREAM_NAMES, Holes, checked_streams
+from gputdi.records.tables import Arms, Curves, Sampling, curves_on, link_series, tabulated_arms
+from gputdi.records.time_correlations import checked_correlations
 
-STREAM_NAMES = ("sci", "tmi", "ref", "sci_sideband", "ref_sideband")
 LISA_LASER_FREQUENCY = 2.816e14
-_UNITS = ("frequency", "fractional", "phase")
 
 
 class Tables(NamedTuple):
@@ -36,6 +34,7 @@ class Tables(NamedTuple):
     arms: Arms
     beat_notes: BeatNotes | None
     modulation: dict[str, float]  # in Hz by link; empty without sidebands
+    holes: Holes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,12 +43,15 @@ class Measurements:
 
     Link ij is received on spacecraft i. Anything "by link" is a mapping with the keys "12", "23",
     "31", "13", "32" and "21", or has six rows in that order. Streams are NumPy or CuPy arrays of
-    one length, in which NaN marks a gap. They are never changed, and not copied without need.
+    one length, in which NaN marks a gap. They are never changed, and not copied without need. In
+    totals, zeros and cycle slips become gaps too. Links that no combination will use may be left
+    out. Quantities are converted to the units below, and masked samples are gaps.
 
     fs: the sampling rate in Hz.
     delays: light travel times in seconds, as functions of reception time. By link, each a constant
         or an array; or one number for all; or orbits, or any function from n times to shape (6, n).
-    pseudoranges: instead of `delays`, noisy ranges by link in seconds, which are smoothed.
+    pseudoranges: instead of `delays`, noisy ranges by link in seconds, which are smoothed. They
+        hold the offsets between the clocks, and so may be negative.
     sci, tmi, ref: the science, test-mass and reference carrier beat notes, by link. Signs are
         distant minus local for sci, and adjacent minus local for the others.
     sci_sideband, ref_sideband: the upper sidebands, by link. Clock subtraction needs the first.
@@ -64,6 +66,9 @@ class Measurements:
     laser_frequency: in Hz.
     metadata: facts that are passed on to the result. Estimation uses "wave_sign" (+1 if a wave y
         appears in sci as +nu y) and "filter_delay" (the seconds by which the data lag).
+    dws_phi, dws_eta: each bench's measured yaw and pitch rates in rad/s, for tilt-to-length noise.
+    time_correlations: (times, offsets), for barycentric time: n barycentric times, and each clock's
+        reading less that time, with shape (3, n). Both are in seconds.
     """
 
     fs: float
@@ -83,44 +88,55 @@ class Measurements:
     t0: float = 0.0
     laser_frequency: float = LISA_LASER_FREQUENCY
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    dws_phi: PerLink = None
+    dws_eta: PerLink = None
+    time_correlations: Any = None
     size: int = field(init=False)
     _tables: Tables = field(init=False)
 
-    def __post_init__(self, pseudoranges: Any) -> None:
-        _check_units(self.units, self.total)
-        streams, size = _checked_streams(streams_of(self), self.total)
+    def __post_init__(self, pseudoranges: PerLink | None) -> None:
+        given = streams_of(self) | dws_of(self)
+        streams, holes = checked_streams(given, self.units, self.total)
         with device_of(next(iter(streams.values()))["12"]):
-            self._complete(streams, size, pseudoranges)
+            self._complete(streams, holes, pseudoranges)
 
-    def _complete(self, streams: dict[str, dict[str, Array]], size: int, pseudoranges: Any) -> None:
-        fs, t0 = positive_number("the sampling rate fs", self.fs), finite_number("t0", self.t0)
-        record, delays = Sampling(t0, fs, size), self.delays
-        if (delays is None) == (pseudoranges is None):
+    def _complete(
+        self, streams: dict[str, dict[str, Array]], holes: Holes, pseudoranges: PerLink | None
+    ) -> None:
+        carriers, metadata = next(iter(streams.values())), dict(self.metadata or {})
+        fs = limits.RATE.checked("the sampling rate fs", self.fs)
+        sampling = Sampling(limits.TIME.checked("t0", self.t0), fs, carriers["12"].size)
+        if (self.delays is None) == (pseudoranges is None):
             raise InputError("give either delays or pseudoranges, in seconds for each link")
-        if delays is None:
-            delays = _smoothed(pseudoranges, record, next(iter(streams.values())))
+        delays = _smoothed(pseudoranges, sampling, carriers) if self.delays is None else self.delays
         modulation = _checked_modulation(self.modulation_frequencies, "sci_sideband" in streams)
-        sci_notes, ref_notes = self._checked_beat_notes(size)
+        sci_notes, ref_notes = self._checked_beat_notes(sampling.size)
 
-        beat_notes = given_beat_notes(sci_notes, ref_notes, size) if sci_notes else None
+        beats = {name: links for name, links in streams.items() if name not in DWS_NAMES}
+        if self.total:
+            screen(beats, fs, filter_delay(metadata))
+        notes = given_beat_notes(sci_notes, ref_notes, sampling.size) if sci_notes else None
         if self.units == "frequency":
-            beat_notes = measured_beat_notes(streams, record, self.total, modulation) or beat_notes
+            notes = measured_beat_notes(beats, sampling, self.total, modulation) or notes
         by_links = streams | {
             "modulation_frequencies": modulation,
             "sci_beat_notes": sci_notes,
             "ref_beat_notes": ref_notes,
         }
+        tables = Tables(tabulated_arms(delays, sampling), notes, modulation, holes)
         vars(self).update(
             {name: ByLink(values) for name, values in by_links.items() if values},
-            fs=fs,
-            t0=t0,
-            size=size,
+            **sampling._asdict(),
             delays=delays,
             total=bool(self.total),
-            laser_frequency=positive_number("laser_frequency", self.laser_frequency),
-            metadata=dict(self.metadata or {}),
-            _tables=Tables(tabulated_arms(delays, record), beat_notes, modulation),
+            laser_frequency=limits.CARRIER.checked("laser_frequency", self.laser_frequency),
+            metadata=metadata,
+            time_correlations=checked_correlations(self.time_correlations),
+            _tables=_beside(tables, carriers["12"]),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Tables are private and differ between releases, so a pickle's are made anew."""
@@ -149,7 +165,7 @@ class Measurements:
             return self.replace(
                 **{
                     name: {link: moved(stream, xp) for link, stream in links.items()}
-                    for name, links in streams_of(self).items()
+                    for name, links in (streams_of(self) | dws_of(self)).items()
                 }
             )
 
@@ -168,8 +184,11 @@ class Measurements:
         if self.sci_beat_notes is None or self.ref_beat_notes is None:
             raise InputError("give both sci_beat_notes and ref_beat_notes, or neither")
         return (
-            link_series("sci_beat_notes", self.sci_beat_notes, size),
-            link_series("ref_beat_notes", self.ref_beat_notes, size, LEFT_LINKS),
+            dict.fromkeys(LINKS, np.zeros(()))
+            | link_series(
+                "sci_beat_notes", self.sci_beat_notes, size, limits.BEAT_NOTE, partial=True
+            ),
+            link_series("ref_beat_notes", self.ref_beat_notes, size, limits.BEAT_NOTE, LEFT_LINKS),
         )
 
 
@@ -190,76 +209,61 @@ def tables_of(data: Measurements) -> Tables:
     return data._tables
 
 
-def _check_units(units: str, total: bool) -> None:
-    if units not in _UNITS:
-        raise InputError(f"unknown units {units!r}: use one of {', '.join(_UNITS)}")
-    if total and units != "frequency":
-        raise InputError(
-            f"totals must be frequencies in Hz, not in {units} units. Convert them, or take the "
-            "beat notes out and give those as sci_beat_notes and ref_beat_notes"
-        )
+def dws_of(data: Measurements) -> dict[str, Any]:
+    return {name: getattr(data, name) for name in DWS_NAMES if getattr(data, name) is not None}
 
 
-def _checked_streams(given: dict[str, Any], total: bool) -> tuple[dict[str, dict[str, Array]], int]:
-    if "eta" in given and len(given) > 1:
-        raise InputError("give either eta or the streams that it is made from, not both")
-    if "eta" not in given and (missing := [n for n in STREAM_NAMES[:3] if n not in given]):
-        raise InputError(f"missing {' and '.join(missing)}: give sci, tmi and ref, or eta alone")
-    if "ref_sideband" in given and "sci_sideband" not in given:
-        raise InputError("ref_sideband is of use only with sci_sideband; give both, or neither")
-    digits = TOTAL_DIGITS if total else None
-    arrays = {
-        (name, link): real_array(f"{name}[{link}]", values, digits)
-        for name, links in given.items()
-        for link, values in by_link(name, links).items()
-    }
-    series = {f"{name}[{link}]": array for (name, link), array in arrays.items() if array.ndim}
-    if not series:
-        raise InputError(
-            "every stream is a single number; give arrays with a value for each sample"
-        )
-    first_name, first = next(iter(series.items()))
-    for name, array in series.items():
-        if array.ndim != 1:
-            raise InputError(f"{name} has shape {array.shape}; a stream has one dimension")
-        if array.size != first.size:
-            raise InputError(
-                f"unequal lengths: {first_name} has {first.size} samples and {name} has "
-                f"{array.size}. Cut all streams to the same span"
-            )
-        if _place(array) != _place(first):
-            raise InputError(
-                f"{first_name} is on {_place(first)} and {name} on {_place(array)}. Move all "
-                "streams to one device"
-            )
-    streams: dict[str, dict[str, Array]] = {name: {} for name in given}
-    xp = namespace(first)
-    with device_of(first):
-        for (name, link), array in arrays.items():
-            streams[name][link] = array if array.ndim else xp.full(first.size, float(array))
-    return streams, first.size
+def filter_delay(metadata: Mapping[str, Any]) -> float:
+    return limits.DELAY.checked("the filter's delay", metadata.get("filter_delay", 0.0))
 
 
-def _place(array: Array) -> str:
-    return f"GPU {array.device.id}" if on_device(array) else "the host"
+def with_streams(data: Measurements, **streams: Mapping[str, Array]) -> Measurements:
+    """As `replace`, for streams that a stage has made from these, and so need no check."""
+    return _unchecked_copy(data, {name: ByLink(links) for name, links in streams.items()})
 
 
-def _checked_modulation(frequencies: Any, needed: bool) -> dict[str, float]:
+def with_delay_curves(data: Measurements, curves: Curves) -> Measurements:
+    """Likewise, for delays that differ from these by far less than a sample."""
+    arms = data._tables.arms._replace(curves=curves)
+    return _unchecked_copy(data, {"_tables": data._tables._replace(arms=arms)})
+
+
+def _unchecked_copy(data: Measurements, changes: Mapping[str, Any]) -> Measurements:
+    copy = object.__new__(Measurements)
+    vars(copy).update(vars(data), **changes)
+    return copy
+
+
+def _beside(tables: Tables, stream: Array) -> Tables:
+    """The tables with their curves on the GPU of the streams, so that no call uploads them."""
+    if not on_device(stream):
+        return tables
+    xp, notes = namespace(stream), tables.beat_notes
+    if notes and notes.curves:
+        notes = notes._replace(curves=curves_on(notes.curves, xp))
+    arms = tables.arms._replace(curves=curves_on(tables.arms.curves, xp))
+    return tables._replace(arms=arms, beat_notes=notes)
+
+
+def _checked_modulation(frequencies: PerLink, needed: bool) -> dict[str, float]:
     if frequencies is None:
         if needed:
             raise InputError("sidebands need modulation_frequencies in Hz, such as 2.4e9")
         return {}
-    return {
-        link: positive_number(f"modulation_frequencies[{link}]", value)
-        for link, value in by_link("modulation_frequencies", frequencies).items()
-    }
+    given = by_link("modulation_frequencies", frequencies, partial=True)
+    spare = next(iter(given.values()))
+    return numbers_by_link(
+        "modulation_frequencies", dict.fromkeys(LINKS, spare) | given, limits.CARRIER
+    )
 
 
-def _smoothed(pseudoranges: Any, record: Sampling, carriers: dict[str, Array]) -> Any:
+def _smoothed(pseudoranges: PerLink, sampling: Sampling, carriers: dict[str, Array]) -> Delays:
     """Fit the ranges, and carry their gaps into `carriers`."""
-    ranges = link_series("pseudoranges", pseudoranges, record.size, LINKS, DELAY_DIGITS)
+    ranges = link_series(
+        "pseudoranges", pseudoranges, sampling.size, limits.DELAY, LINKS, DELAY_DIGITS, True
+    )
     if not all(values.ndim for values in ranges.values()):
         raise InputError("pseudoranges need a value for each sample; give constants as delays")
     for link, values in ranges.items():
         carriers[link] = without_unranged(carriers[link], values)
-    return fit_ranges(([values] for values in ranges.values()), record)
+    return fit_ranges({link: [values] for link, values in ranges.items()}, sampling)

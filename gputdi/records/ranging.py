@@ -1,8 +1,8 @@
 """Smooth delays from noisy pseudoranges."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,54 +28,92 @@ class SmoothRanges:
     t0: float
     constants: tuple[float, ...]
     splines: tuple[Any, ...]
+    absent: tuple[str, ...] = ()  # links without ranges, for which another link's stand in
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        # Outside its own data a link keeps its last value, where a polynomial would run away.
-        return np.array(
-            [
-                constant + spline(np.clip(times - self.t0, spline.t[0], spline.t[-1]))
-                for constant, spline in zip(self.constants, self.splines, strict=True)
-            ]
-        )
+        return (np.array(self.constants) + self._evaluated(times, 0).T).T
+
+    def plus(self, seconds: np.ndarray) -> "SmoothRanges":
+        return replace(self, constants=tuple((seconds + self.constants).tolist()))
+
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        return self._evaluated(times, 1)
+
+    def _evaluated(self, times: np.ndarray, derivative: int) -> np.ndarray:
+        elapsed, rows = np.asarray(times) - self.t0, []
+        for spline in self.splines:
+            inside = np.clip(elapsed, spline.t[0], spline.t[-1])
+            rows.append(spline(inside, derivative))
+            # Outside its own data a link goes straight on, where a polynomial would run away.
+            if not derivative and (inside != elapsed).any():
+                rows[-1] = rows[-1] + (elapsed - inside) * spline(inside, 1)
+        return np.array(rows)
 
 
-def block_length(record: Sampling) -> int:
+def block_length(sampling: Sampling) -> int:
     """Samples to average before the fit. Pieces of a record must be multiples of it."""
-    return max(min(round(_BLOCK_SECONDS * record.fs), record.size // 64), 1)
+    return max(min(round(_BLOCK_SECONDS * sampling.fs), sampling.size // 64), 1)
 
 
-def fit_ranges(pieces_by_link: Iterable[Iterable[Array]], record: Sampling) -> SmoothRanges:
+def fit_ranges(pieces_by_link: Mapping[str, Iterable[Array]], sampling: Sampling) -> SmoothRanges:
     """Fit each link's pseudoranges, given as consecutive pieces that may have gaps."""
-    constants, splines = [], []
-    length = block_length(record)
-    for link, pieces in zip(LINKS, pieces_by_link, strict=True):
-        counts, centres, means = np.hstack([_block_means(piece, length) for piece in pieces])
-        starts = np.arange(counts.size) * length
-        good = counts > 0
-        if not good.any():
-            raise InputError(
-                f"the pseudoranges of link {link} have no finite sample. Give the delays another "
-                "way, such as from an orbit file"
-            )
-        times = (starts + centres)[good] / record.fs
-        constants.append(float(np.median(means[good])))
-        values = means[good] - constants[-1]
-        span = (starts[good][0] - 1) / record.fs, (starts[good][-1] + length) / record.fs
-        splines.append(_fit(times, values, counts[good], span))
-        if (worst := np.abs(splines[-1](times) - values).max()) > TOLERABLE_ERROR:
-            warnings.warn(
-                f"the pseudoranges of link {link} stray {worst:.2g} s from a smooth curve, enough "
-                "to leave laser noise. Mark jumps and outliers as NaN, or take the delays from "
-                "an orbit file",
-                DataWarning,
-                stacklevel=3,
-            )
-    return SmoothRanges(record.t0, tuple(constants), tuple(splines))
+    fits = {
+        link: fit
+        for link, pieces in pieces_by_link.items()
+        if (fit := _fit_link(link, pieces, sampling))
+    }
+    if not fits:
+        raise InputError(no_ranges(LINKS))
+    # A stand-in gives its arm a typical round trip, whatever the clocks add to the way back.
+    arms = [(fits[k][0] + fits[k[::-1]][0]) / 2 for k in fits if k[::-1] in fits]
+    spare_constant, spare_spline = next(iter(fits.values()))
+    typical = arms[0] if arms else abs(spare_constant)
+    constants, splines = zip(
+        *(
+            fits.get(link) or (2 * typical - fits.get(link[::-1], [typical])[0], spare_spline)
+            for link in LINKS
+        ),
+        strict=True,
+    )
+    return SmoothRanges(sampling.t0, constants, splines, tuple(k for k in LINKS if k not in fits))
 
 
+def no_ranges(links: Iterable[str]) -> str:
+    return (
+        f"the delays or pseudoranges of link {', '.join(links)} have no finite sample. Give the "
+        "delays another way, such as from an orbit file"
+    )
+
+
+def _fit_link(link: str, pieces: Iterable[Array], sampling: Sampling) -> tuple[float, Any] | None:
+    length, fs = block_length(sampling), sampling.fs
+    counts, centres, means = np.hstack([_block_means(piece, length) for piece in pieces])
+    starts, good = np.arange(counts.size) * length, counts > 0
+    if not good.any():
+        return None
+    times, constant = (starts + centres)[good] / fs, float(np.median(means[good]))
+    values = means[good] - constant
+    span = (starts[good][0] - 1) / fs, (starts[good][-1] + length) / fs
+    spline = _fit(times, values, counts[good], span)
+    if (worst := np.abs(spline(times) - values).max()) > TOLERABLE_ERROR:
+        warnings.warn(
+            f"the pseudoranges of link {link} stray {worst:.2g} s from a smooth curve, enough "
+            "to leave laser noise. Mark jumps and outliers as NaN, or take the delays from "
+            "an orbit file",
+            DataWarning,
+            stacklevel=5,
+        )
+    return constant, spline
+
+
+@np.errstate(invalid="ignore", over="ignore")
 def _block_means(piece: Array, length: int) -> np.ndarray:
     """For each block: the number of finite samples, their mean position, and their mean."""
     xp = namespace(piece)
+    if piece.size % length == 0:
+        means = to_host(piece.reshape(-1, length).sum(axis=1)) / length
+        if np.isfinite(means).all():
+            return np.array([np.full(means.size, length), 0 * means + (length - 1) / 2, means])
     blocks = xp.full(-(-piece.size // length) * length, np.nan)
     blocks[: piece.size] = piece
     blocks = blocks.reshape(-1, length)

@@ -1,5 +1,6 @@
 """What `process` returns."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -7,8 +8,8 @@ from typing import Any
 
 from gputdi.algebra.catalogue import combination
 from gputdi.algebra.combination import Combination
-from gputdi.errors import InputError
-from gputdi.ground.arrays import Array, namespace
+from gputdi.errors import DataWarning, InputError
+from gputdi.ground.arrays import Array, namespace, on_device
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -16,15 +17,16 @@ class TDI(Mapping[Any, Array]):
     """Time series of combinations, under the keys that they were asked for by.
 
     Each is as long as the input, in its units and on its device, with NaN where it could not be
-    computed. An equal combination, or a name or loop that stands for one, finds it too.
+    computed. An equal combination, or a name or loop that stands for one, finds it too. For a
+    batch of waves each has shape (batch, samples), and so have the flags.
 
     combinations: the `Combination` of each key.
     fs, t0: sample n is at t0 + n / fs seconds.
     units: "frequency" (Hz), "fractional" or "phase".
     laser_frequency: in Hz.
-    settings: how it was made: "clock", "order" and "backend", and the typical "light_times" and
-        beat notes by link, among others.
-    metadata: that of the measurements.
+    settings: how it was made: "clock", "order", "backend", "ttl", "tcb" and by key "closure", and
+        the typical "light_times" and beat notes by link, among others.
+    metadata: that of the measurements, with the "ttl" fit and the "clocks" that were used.
     """
 
     _series: Mapping[Any, Array]
@@ -41,7 +43,7 @@ class TDI(Mapping[Any, Array]):
 
     @property
     def size(self) -> int:
-        return int(next(iter(self._series.values())).size)
+        return int(next(iter(self._series.values())).shape[-1])
 
     @property
     def times(self) -> Array:
@@ -57,9 +59,14 @@ class TDI(Mapping[Any, Array]):
     @cached_property
     def valid(self) -> slice:
         """From the first to the last sample that all the combinations have. Gaps lie within it."""
-        if bool(self.flags.all()):
+        flags = self.flags if self.flags.ndim == 1 else self.flags.max(axis=0)
+        if bool(flags.all()):
+            if on_device(flags):
+                warnings.warn(
+                    "no sample is valid in all the combinations", DataWarning, stacklevel=3
+                )
             return slice(0, 0)
-        return slice(int(self.flags.argmin()), self.size - int(self.flags[::-1].argmin()))
+        return slice(int(flags.argmin()), self.size - int(flags[::-1].argmin()))
 
     def __getitem__(self, key: Any) -> Array:
         return self._series[key_of(self, key)]

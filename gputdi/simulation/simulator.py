@@ -2,31 +2,42 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
+from gputdi.algebra.paths import LINKS
 from gputdi.engine.devices import backend_name, running_on
 from gputdi.engine.shifting import delay_chain
 from gputdi.errors import InputError
+from gputdi.ground import limits
 from gputdi.ground.arrays import Array, moved
-from gputdi.ground.checks import finite_number, positive_number, whole_number
-from gputdi.model.instrument import NOISE_NAMES, Instrument
-from gputdi.model.orbits import unchecked_light_times
-from gputdi.model.response import link_response
-from gputdi.model.sources import PAPER_DURATION, Monochromatic, placed
-from gputdi.records.measurements import STREAM_NAMES, Measurements
+from gputdi.ground.checks import whole_number
+from gputdi.model.clocks import Pseudoranges
+from gputdi.model.instrument import Instrument
+from gputdi.model.noise import ALL_NOISES, NOISE_NAMES, described
+from gputdi.model.orbits import SPEED_OF_LIGHT, unchecked_light_times
+from gputdi.model.sources import PAPER_DURATION, Monochromatic, Wave, placed
+from gputdi.records.measurements import Measurements
+from gputdi.records.streams import DWS_NAMES, STREAM_NAMES
+from gputdi.records.tilt import COUPLINGS, as_fit
+from gputdi.records.time_correlations import TimeCorrelations
+from gputdi.simulation.benches import bench_streams
 from gputdi.simulation.noise import PASSBAND, NoiseSeries
+from gputdi.simulation.signals import check_sampling, link_signals
 
-SIMULATED_STREAMS = STREAM_NAMES[:4]
 # Exact to rounding on the band-limited noise, so no error of the pipeline can cancel against it.
 _ORDER = 95
 _PIECE = 1 << 16
+_LONGEST_OVERLAP = 1 << 22
 # The fibre is reciprocal: both benches of a spacecraft see the same noise.
-_BY_SPACECRAFT = ("clock", "fibre")
+_PLACES = dict.fromkeys(("clock", "fibre"), tuple("123")) | dict.fromkeys(
+    ("jitter", "dws"), tuple(link + angle for link in LINKS for angle in ("phi", "eta"))
+)
+# Time correlations come once a day, from this many days before the record.
+_DAY, _DAYS_BEFORE = 86400.0, 15
 
 
 def simulate(
@@ -34,14 +45,15 @@ def simulate(
     fs: float = 4.0,
     *,
     instrument: Instrument | None = None,
-    source: Any = None,
+    source: Wave | Sequence[Wave] | None = None,
     seed: int = 0,
     t0: float = 0.0,
     backend: str | None = None,
 ) -> Measurements:
     """Simulate `duration` seconds at `fs` Hz, from the time `t0` on the orbits.
 
-    instrument: a `gputdi.model.Instrument`, by default the paper's.
+    instrument: a `gputdi.model.Instrument` or `mission`, by default the paper's. Its clocks, its
+        jitter and its modulation noise each add the streams that a mission would have for them.
     source: a `gputdi.model.Monochromatic` or `Waveform`, a list of them, or None for noise alone.
     seed: the same seed gives the same noise on every back end, whichever other noises are off.
     backend: with "cuda" the streams are CuPy arrays.
@@ -49,46 +61,66 @@ def simulate(
     Returns frequency fluctuations in Hz, whose noise is exact to 0.175 fs and absent above 0.25 fs.
     """
     simulator = Simulator(duration, fs, instrument or Instrument(), source, seed, t0, backend)
+    shape = len(simulator.streams), 6, simulator.size
+    if simulator.backend != "cuda":
+        remedy = "Write it to a file with `gputdi simulate`, which needs little"
+        limits.check_memory(8 * math.prod(shape), "this simulation", remedy)
     with running_on(simulator.backend) as kernels:
-        streams = kernels.xp.empty((len(SIMULATED_STREAMS), 6, simulator.size))
+        streams = kernels.xp.empty(shape)
         for start, piece in simulator.pieces():
             streams[:, :, start : start + piece.shape[-1]] = piece
+        ranged = "pseudoranges" in simulator.streams
         return Measurements(
-            **dict(zip(SIMULATED_STREAMS, streams, strict=True)),
+            **dict(zip(simulator.streams, streams, strict=True)),
             **simulator.arguments,
-            delays=simulator.instrument.orbits,
+            delays=None if ranged else simulator.instrument.orbits,
+            time_correlations=simulator.time_correlations(),
         )
 
 
 class Simulator:
+    """`streams` names what it makes, as `Measurements` does."""
+
     def __init__(
         self,
         duration: float,
         fs: float,
         instrument: Instrument,
-        source: Any,
+        source: Wave | Sequence[Wave] | None,
         seed: int,
         t0: float,
         backend: str | None,
     ) -> None:
-        self.fs, self.t0 = positive_number("the sampling rate fs", fs), finite_number("t0", t0)
-        self.size = round(positive_number("the duration", duration) * fs)
-        if self.size < 4:
-            raise InputError(f"{duration:g} s at {fs:g} Hz is under 4 samples; simulate for longer")
+        if not isinstance(instrument, Instrument):
+            raise InputError("instrument must be gputdi.model.Instrument, such as mission('taiji')")
+        self.fs = limits.SIMULATED_RATE.checked("the sampling rate fs", fs)
+        self.t0, duration = (
+            limits.TIME.checked("t0", t0),
+            limits.DURATION.checked("the duration", duration),
+        )
+        self.size = round(duration * self.fs)
+        if not 4 <= self.size <= limits.MOST_SAMPLES:
+            raise InputError(
+                f"{duration:g} s at {self.fs:g} Hz is under 4 samples or over "
+                f"{limits.MOST_SAMPLES:.0e}; simulate for another time"
+            )
         self.instrument, self.seed = instrument, whole_number("the seed", seed, 0)
-        self.backend = backend_name(backend, None)
-        light_times = instrument.orbits(t0 + np.linspace(0, self.size - 1, 1025) / fs)
-        # Light that arrives in a piece left up to this many samples before it.
-        self._lead, self._tail = math.ceil(1.1 * light_times.max() * fs) + _ORDER, _ORDER
+        self.backend, self.streams = backend_name(backend, None), _streams_of(instrument)
+        orbits, clocks = instrument.orbits, instrument.clocks
+        # The overlap may lie just outside the orbits. Nothing that arrives in it is kept.
+        self._delays = (
+            Pseudoranges(orbits, clocks) if clocks else partial(unchecked_light_times, orbits)
+        )
+        self._lead, self._tail = self._overlaps()
         sources = source if isinstance(source, list | tuple) else [source] * (source is not None)
-        self.sources = [placed(each, instrument.orbits, t0) for each in sources]
-        for each in self.sources:
-            if isinstance(each, Monochromatic) and each.frequency >= fs / 2:
-                raise InputError(f"a source at {each.frequency:g} Hz needs fs above twice that")
+        self.sources = [placed(cast(Wave, each), orbits, self.t0) for each in sources]
+        with running_on(self.backend) as kernels:
+            for each in self.sources:
+                check_sampling(each, self.t0, duration, self.fs, kernels.xp)
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those of `Measurements`, apart from the streams and the delays."""
+        """Those of `Measurements`, apart from the streams, the delays and the time correlations."""
         instrument = self.instrument
         known = [dataclasses.asdict(s) for s in self.sources if isinstance(s, Monochromatic)]
         return {
@@ -100,30 +132,36 @@ class Simulator:
             "laser_frequency": instrument.laser_frequency,
             "metadata": {
                 "origin": "gputdi simulator",
+                "mission": instrument.name,
+                "timescale": "clocks" if instrument.clocks else "tcb",
                 "wave_sign": 1,
                 "filter_delay": 0.0,
                 "passband": PASSBAND * self.fs,
                 "seed": self.seed,
-                "noise": dataclasses.asdict(instrument.noise),
+                "noise": described(instrument.noise),
                 "sources": known,
                 "orbits": instrument.orbits,
             },
         }
 
+    def time_correlations(self) -> TimeCorrelations | None:
+        if not self.instrument.clocks:
+            return None
+        times = self.t0 + _DAY * np.arange(-_DAYS_BEFORE, self.size / self.fs // _DAY + 2)
+        random = np.random.default_rng([self.seed, ALL_NOISES.index("time_correlation")])
+        errors = self.instrument.noise.time_correlation * random.standard_normal((times.size, 3)).T
+        return TimeCorrelations(times, self.instrument.clocks(times) + errors)
+
     def pieces(self) -> Iterator[tuple[int, Array]]:
         """Each piece's first sample, and its streams with shape (stream, link, sample)."""
-        overlap = self._lead + self._tail
+        overlap, levels = self._lead + self._tail, self.instrument.noise
         series = {
             (name, place): NoiseSeries(
-                name,
-                number,
-                getattr(self.instrument.noise, name),
-                self.fs,
-                self.instrument.laser_frequency,
-                self.seed,
+                name, number, levels, self.fs, self.instrument.laser_frequency, self.seed
             )
-            for name in NOISE_NAMES
-            for number, place in enumerate("123" if name in _BY_SPACECRAFT else LINKS)
+            for name in ALL_NOISES
+            if name in NOISE_NAMES or (getattr(levels, name) and name != "time_correlation")
+            for number, place in enumerate(_PLACES.get(name, LINKS))
         }
         noise = {key: each.draw(overlap) for key, each in series.items()}
         for start in range(0, self.size, _PIECE):
@@ -132,45 +170,67 @@ class Simulator:
                 noise[key] = np.concatenate([noise[key][-overlap:], each.draw(size)])
             with running_on(self.backend) as kernels:
                 on_device = {key: moved(values, kernels.xp) for key, values in noise.items()}
-                piece = self._beat_notes(on_device, start, size, kernels.xp)
+                piece = self._piece(on_device, start, size, kernels.xp)
             yield start, piece
 
-    def _beat_notes(
-        self, noise: dict[tuple[str, str], Array], start: int, size: int, xp: Any
-    ) -> Array:
-        instrument, nu = self.instrument, self.instrument.laser_frequency
-        now = {key: values[self._lead : self._lead + size] for key, values in noise.items()}
-        times = self.t0 + xp.arange(start, start + size) / self.fs
-        wave = sum(
-            (link_response(s, instrument.orbits, times) for s in self.sources), xp.zeros((6, 1))
-        )
-        piece = xp.empty((len(SIMULATED_STREAMS), 6, size))
-        for row, link in enumerate(LINKS):
-            here, there, far = link[0], link[1], link[::-1]
-            left, right = LEFT_LINKS[int(here) - 1], RIGHT_LINKS[int(here) - 1]
-            adjacent, side = (right, 1) if link == left else (left, -1)
-            clock, bench = now["clock", here], now["optical_bench", link]
-            sent = xp.stack(
-                [noise["laser", far] + noise["optical_bench", far], noise["clock", there]]
+    def _overlaps(self) -> tuple[int, int]:
+        """Light that arrives in a piece left up to so many samples before it, or after it."""
+        times = self.t0 + np.linspace(0, self.size - 1, 1025) / self.fs
+        clocks = self.instrument.clocks
+        self.instrument.orbits(clocks.barycentric(times) if clocks else times)
+        delays = 1.1 * self._delays(times) * self.fs
+        if np.abs(delays).max() > _LONGEST_OVERLAP:
+            raise InputError(
+                f"light times and clock offsets may span {_LONGEST_OVERLAP} samples at most. Lower "
+                "the sampling rate, or shorten them"
             )
-            far_laser, far_clock = self._propagated(sent, link, start)[:, self._lead :][:, :size]
+        return math.ceil(delays.max()) + _ORDER, max(math.ceil(-delays.min()), 0) + _ORDER
 
-            common = nu * (far_laser - now["laser", link] + bench + wave[row])
-            common -= instrument.sci_beat_notes[link] * clock
-            ref = nu * (now["laser", adjacent] - now["laser", link] + now["fibre", here])
-            ref -= side * instrument.ref_beat_notes[left] * clock
-            piece[0, row] = common + nu * now["optical_path", link]
-            piece[1, row] = ref - 2 * nu * (now["test_mass", link] - bench)
-            piece[2, row] = ref
-            piece[3, row] = common + nu * now["sideband", link]
-            piece[3, row] += instrument.modulation_frequencies[far] * (far_clock - clock)
+    def _piece(self, noise: dict[tuple[str, str], Array], start: int, size: int, xp: Any) -> Array:
+        kept = slice(self._lead, self._lead + size)
+        times = self.t0 + np.arange(start - self._lead, start + size + self._tail) / self.fs
+
+        def wide(name: str, place: str) -> Array:
+            return noise.get((name, place), 0.0)
+
+        def now(name: str, place: str) -> Array:
+            return noise[name, place][kept] if (name, place) in noise else 0.0
+
+        def propagate(sent: Array, link: str) -> Array:
+            path, options = f"{link[0]}<{link[1]}", (self.fs, _ORDER, self.backend)
+            return delay_chain(sent, path, self._delays, *options, doppler=True, t0=times[0])[kept]
+
+        wave = link_signals(self.sources, self.instrument, times[kept], self.backend)
+        couplings, biases = self._flaws(times, kept, xp)
+        ranges = self._delays(times[kept]) + biases if "pseudoranges" in self.streams else None
+        piece = xp.empty((len(self.streams), 6, size))
+        for row, link in enumerate(LINKS):
+            made = bench_streams(
+                self.instrument, link, (now, wide), propagate, wave[row], couplings
+            )
+            if ranges is not None:
+                made["pseudoranges"] = moved(ranges[row], xp) + now("ranging", link)
+            for number, name in enumerate(self.streams):
+                piece[number, row] = made[name]
         return piece
 
-    def _propagated(self, sent: Array, link: str, start: int) -> Array:
-        # The overlap may lie just outside the orbits. Nothing that arrives in it is kept.
-        light_times = partial(unchecked_light_times, self.instrument.orbits)
-        t0 = self.t0 + (start - self._lead) / self.fs
-        path = f"{link[0]}<{link[1]}"
-        return delay_chain(
-            sent, path, light_times, self.fs, _ORDER, self.backend, doppler=True, t0=t0
-        )
+    def _flaws(self, times: np.ndarray, kept: slice, xp: Any) -> tuple[Any, Array]:
+        """The tilt-to-length coefficients as `bench_streams` takes them, and the ranging biases."""
+        if self.instrument.ttl is None:
+            return None, 0.0
+        values = as_fit(self.instrument.ttl).at(times).T.reshape(5, 6, -1)
+        local, sent = moved(values[:2, :, kept], xp), moved(values[2:4], xp)
+        couplings = {link: local[:, row] for row, link in enumerate(LINKS)}
+        couplings |= {"sent" + link: sent[:, row] for row, link in enumerate(LINKS)}
+        return couplings, values[4, :, kept] / SPEED_OF_LIGHT
+
+
+def _streams_of(instrument: Instrument) -> tuple[str, ...]:
+    noise = instrument.noise
+    modulated = noise.modulation or noise.right_modulation or noise.reference_sideband
+    biased = instrument.ttl and as_fit(instrument.ttl).history[:, COUPLINGS:].any()
+    return (
+        *STREAM_NAMES[: 5 if modulated else 4],
+        *(DWS_NAMES if noise.jitter or noise.dws else ()),
+        *(("pseudoranges",) if instrument.clocks or noise.ranging or biased else ()),
+    )

@@ -13,7 +13,7 @@ from gputdi.ground.arrays import to_host
 from gputdi.inference import Likelihood, estimate, forecast, spectrum
 from gputdi.inference.sampler import mixing
 from gputdi.model import Instrument, Monochromatic, Noise, Orbits, Sky
-from gputdi.model.instrument import NOISE_NAMES
+from gputdi.model.noise import NOISE_NAMES
 
 DURATION = 2 * 86400
 # The phase is near 0, so the posterior wraps.

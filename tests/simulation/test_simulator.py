@@ -7,7 +7,7 @@ import gputdi
 from benchmarks import pytdi_peer
 from gputdi.inference import spectrum
 from gputdi.model import Instrument, Monochromatic, Noise, Orbits, noise_spectra
-from gputdi.model.instrument import NOISE_NAMES
+from gputdi.model.noise import NOISE_NAMES
 from gputdi.records.measurements import streams_of
 from tests.support import assert_same
 

@@ -1,4 +1,4 @@
-"""Delays and beat notes at the shifted times of a tile of samples."""
+"""Delays and beat notes at the shifted times of a batch of samples."""
 
 import math
 from typing import Any, NamedTuple
@@ -81,6 +81,18 @@ def _locate(table: Table, index: int, shift: float) -> tuple[int, float]:
 def _one(table: Table, knots: Pointer, index: int, shift: float) -> tuple[float, float]:
     if not _is_inside(table, index, shift):
         return np.nan, np.nan
+    return _near(table, knots, index, shift)
+
+
+@subroutine
+def curve_at(table: Table, row: int, index: int, shift: float) -> tuple[float, float]:
+    """The value and the rate at index - shift, which may lie a little outside the record."""
+    knots = offset(table.values, row * table.knots)
+    return (knots[0], 0.0) if table.knots == 1 else _near(table, knots, index, shift)
+
+
+@inlined
+def _near(table: Table, knots: Pointer, index: int, shift: float) -> tuple[float, float]:
     cell, past = _locate(table, index, shift)
     k = min(max(cell, 1), table.knots - 3)
     x = past - shift + ((cell - k) << table.step_bits)
@@ -131,7 +143,7 @@ def _store_both(out: Outputs, k: int, results: Any) -> None:
 
 
 @subroutine
-def curve_tile(
+def curve_batch(
     table: Table, row: int, index: int, count: int, shifts: Pointer, out: Outputs
 ) -> None:
     """out[0][k] = the row's curve at index + k - shifts[k], and out[1][k] its change per sample.

@@ -1,38 +1,30 @@
 """The first pass: from the beat notes to eta and r, over a window that fits in cache."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gputdi.algebra.paths import RIGHT_BENCH
-from gputdi.backends.cpu.curves import curve_tile
-from gputdi.backends.cpu.interpolation import Source, read_tile
-from gputdi.backends.cpu.lanes import Pointer, inlined, offset, pointer, subroutine
+from gputdi.backends.cpu.curves import curve_batch
+from gputdi.backends.cpu.expansion import excess_at, read_eta, read_r, shift_through, stepped
+from gputdi.backends.cpu.interpolation import Source, read_batch
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, inlined, offset, pointer, store, subroutine
 from gputdi.backends.cpu.workspace import (
+    BATCH,
     FIRST,
     LIGHT_TIME,
     RATE,
     SECOND,
-    STACK,
-    TILE,
+    Window,
     Workspace,
     row,
+    zeros,
 )
 from gputdi.backends.interface import Clock, Levels
 
 # Where each quantity's links start, among the streams and among the rows of a window.
 _SCI, _TMI, _REF, _SCI_SIDEBAND, _REF_SIDEBAND = range(0, 30, 6)
-ETA, R, _SENT, _MODULATION = range(0, 24, 6)
+ETA, R, SENT, _MODULATION = range(0, 24, 6)
 WINDOW_ROWS = 21
-_MEASURED = int(Clock.MEASURED)
-
-
-class Window(NamedTuple):
-    """Rows that hold the samples from start to stop, by their addresses."""
-
-    rows: np.ndarray
-    start: int
-    stop: int
+_LINEAR, _MEASURED = int(Clock.LINEAR), int(Clock.MEASURED)
 
 
 @inlined
@@ -46,8 +38,22 @@ def fill_window(window: Window, streams: np.ndarray, levels: Levels, work: Works
         _split_carriers(window, streams, levels, spacecraft)
         if streams.size > _SCI_SIDEBAND:
             _split_sidebands(window, streams, levels, spacecraft)
+        if streams.size > _REF_SIDEBAND and work.tiles.length:
+            _carry_gaps(
+                pointer(window.rows[_MODULATION + spacecraft]),
+                pointer(window.rows[SENT + RIGHT_BENCH[spacecraft]]),
+                window.stop - window.start,
+            )
     for link in range(6):
-        _add_received(window, levels, work, link, streams.size > _REF_SIDEBAND and link < 3)
+        with_modulation = streams.size > _REF_SIDEBAND and link < 3
+        sent = pointer(window.rows[SENT + 5 - link])
+        modulation = pointer(window.rows[_MODULATION + (link + 1) % 3]) if with_modulation else sent
+        far = Source(sent, modulation, with_modulation, window.start, window.stop)
+        index = window.start
+        while index < window.stop:
+            count = _read_far(far, link, index, work)
+            _add_received(window, levels, work, link, with_modulation, index, count)
+            index += count
 
 
 @inlined
@@ -57,7 +63,7 @@ def _split_carriers(window: Window, streams: np.ndarray, levels: Levels, left: i
     for bench in (left, right):
         sci, level = _stream(streams, _SCI + bench, window), levels.sci[bench]
         tmi, ref = _stream(streams, _TMI + bench, window), _stream(streams, _REF + bench, window)
-        eta, sent = pointer(window.rows[ETA + bench]), pointer(window.rows[_SENT + bench])
+        eta, sent = pointer(window.rows[ETA + bench]), pointer(window.rows[SENT + bench])
         for k in range(size):
             motion = (ref[k] - tmi[k]) * 0.5
             eta[k], sent[k] = (sci[k] - level) + motion, motion
@@ -98,25 +104,51 @@ def _split_sidebands(window: Window, streams: np.ndarray, levels: Levels, left: 
 
 
 @inlined
+def _carry_gaps(source: Pointer, target: Pointer, count: int) -> None:
+    """On tiles r has a shorter stencil than eta. This keeps its gaps as wide all the same."""
+    for k in range(count):
+        target[k] += 0.0 * source[k]
+
+
+@inlined
+def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
+    """Read what arrives from `index` on, and the link's rate. Returns for how many samples."""
+    rate, received, noise = row(work, RATE), row(work, FIRST), row(work, SECOND)
+    if not work.tiles.length:
+        count, light_time = min(BATCH, far.stop - index), row(work, LIGHT_TIME)
+        curve_batch(work.delays, link, index, count, zeros(work), (light_time, rate))
+        read_batch(far, index, count, light_time, work.taps, (received, noise))
+        return count
+    tile = index - (index - work.tiles.origin) % work.tiles.length
+    count = min(tile + work.tiles.length, far.stop) - index
+    shift = shift_through(stepped((0.0, 0.0, 0.0), link, 0, tile, work), tile, work)
+    read_eta(far, index, count, shift, work, received)
+    if far.paired:
+        read_r(far, index, count, shift, work, noise)
+    for k in range(0, count, WIDTH):
+        store(rate, k, -1.0 * excess_at(shift, index + k, work))
+    return count
+
+
+@inlined
 def _add_received(
-    window: Window, levels: Levels, work: Workspace, link: int, with_modulation: bool
+    window: Window,
+    levels: Levels,
+    work: Workspace,
+    link: int,
+    with_modulation: bool,
+    index: int,
+    count: int,
 ) -> None:
-    sent = pointer(window.rows[_SENT + 5 - link])
-    modulation = pointer(window.rows[_MODULATION + (link + 1) % 3]) if with_modulation else sent
-    far = Source(sent, modulation, with_modulation, window.start, window.stop)
-    light_time, rate = row(work, LIGHT_TIME), row(work, RATE)
-    received, noise = row(work, FIRST), row(work, SECOND)
+    rate, received, noise = row(work, RATE), row(work, FIRST), row(work, SECOND)
     level, scale = levels.sent[link], levels.inverse_modulation[link]
-    for index in range(window.start, window.stop, TILE):
-        count = min(TILE, window.stop - index)
-        eta = offset(pointer(window.rows[ETA + link]), index - window.start)
-        r = offset(pointer(window.rows[R + link]), index - window.start)
-        # The root of the stack is a row of zeros.
-        curve_tile(work.delays, link, index, count, row(work, STACK), (light_time, rate))
-        read_tile(far, index, count, light_time, work.taps, (received, noise))
-        if with_modulation:
-            for k in range(count):
-                r[k] += (1 - work.doppler * rate[k]) * noise[k] * scale
-        change, sign = (r, 1.0) if work.clock == _MEASURED else (rate, -work.doppler)
+    eta = offset(pointer(window.rows[ETA + link]), index - window.start)
+    r = offset(pointer(window.rows[R + link]), index - window.start)
+    if with_modulation:
         for k in range(count):
-            eta[k] += received[k] + sign * change[k] * (received[k] + level)
+            r[k] += (1 - work.doppler * rate[k]) * noise[k] * scale
+    change, sign = (r, 1.0) if work.clock == _MEASURED else (rate, -work.doppler)
+    for k in range(count):
+        eta[k] += received[k] + sign * change[k] * (received[k] + level)
+    if work.clock == _LINEAR and work.tiles.length:
+        _carry_gaps(r, eta, count)

@@ -1,4 +1,4 @@
-"""Lagrange interpolation of a tile of samples.
+"""Lagrange interpolation of a batch of samples.
 
 Neighbouring samples nearly always have the same whole shift, and a run of them takes the lanes. The
 rest (edges, gaps, crossings, rough delays) go one by one through the same polynomial.
@@ -99,7 +99,7 @@ _interpolate_one = _interpolator(inlined(lambda stream, index: stream[index]), f
 
 
 @inlined
-def _finite_or_nan(value: Any) -> Any:
+def finite_or_nan(value: Any) -> Any:
     return value * 0.0 + value
 
 
@@ -145,32 +145,32 @@ def _read_run(
     fading = first_mu > taps.fade_start
     if first_mu == 0:
         for k in range(start, stop, WIDTH):
-            store(out[0], k, _finite_or_nan(load(source.first, tap + taps.lead + k)))
+            store(out[0], k, finite_or_nan(load(source.first, tap + taps.lead + k)))
             if source.paired:
-                store(out[1], k, _finite_or_nan(load(source.second, tap + taps.lead + k)))
+                store(out[1], k, finite_or_nan(load(source.second, tap + taps.lead + k)))
     elif source.paired:
         for k in range(start, stop, WIDTH):
             mu = -float(whole) - load(shifts, k)
             first, second = _interpolate_lanes(source, tap + k, mu, fading, taps)
-            store(out[0], k, _finite_or_nan(first))
-            store(out[1], k, _finite_or_nan(second))
+            store(out[0], k, finite_or_nan(first))
+            store(out[1], k, finite_or_nan(second))
     else:
         for k in range(start, stop, WIDTH):
             mu = -float(whole) - load(shifts, k)
             store(
-                out[0], k, _finite_or_nan(_interpolate_lanes(source, tap + k, mu, fading, taps)[0])
+                out[0], k, finite_or_nan(_interpolate_lanes(source, tap + k, mu, fading, taps)[0])
             )
     return stop
 
 
 @subroutine
-def read_tile(
+def read_batch(
     source: Source, index: int, count: int, shifts: Pointer, taps: Taps, out: Outputs
 ) -> None:
     """out[0][k] = the first stream at index + k - shifts[k], and likewise a paired second."""
     done = 0
     while done < count:
-        # The last lanes end with the tile, even if they repeat some samples.
+        # The last lanes end with the batch, even if they repeat some samples.
         start = done
         done = _read_run(source, index, max(min(start, count - WIDTH), 0), count, shifts, taps, out)
         if done > start:
@@ -178,6 +178,6 @@ def read_tile(
         done = min(start + WIDTH, count)
         for k in range(start, done):
             first, second = _read_one(source, index + k, shifts[k], taps)
-            out[0][k] = _finite_or_nan(first)
+            out[0][k] = finite_or_nan(first)
             if source.paired:
-                out[1][k] = _finite_or_nan(second)
+                out[1][k] = finite_or_nan(second)

@@ -5,8 +5,11 @@ the width that AVX-512 offers. With lanes one compiled kernel serves every order
 Kernels take bare pointers, as the CUDA ones do, and check their own ranges.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -27,8 +30,19 @@ inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
 subroutine: Callable[[Any], Any] = njit(**_INTERNAL)
 
 
+@cache
+def _digest_of_sources() -> str:
+    package, digest = Path(__file__).parents[2], hashlib.sha256()
+    for pattern in ("backends/*.py", "backends/cpu/*.py", "algebra/paths.py", "records/tables.py"):
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
 def entry_point(function: Any) -> Any:
     """A kernel that Python calls. It is cached on disk, wherever there is a place to write."""
+    # Numba watches only the file that holds the function, so its name carries the others' digest.
+    function.__qualname__ += f"_{_digest_of_sources()}"
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -119,6 +133,14 @@ def load(builder: Any, doubles: Any, index: Any) -> Any:
 @_intrinsic(types.void, _DOUBLES, types.intp, _LANES)
 def store(builder: Any, doubles: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, _vector_at(builder, doubles, index), align=8)
+
+
+@_intrinsic(types.float64, _LANES)
+def lane_sum(builder: Any, lanes: Any) -> Any:
+    parts = [builder.extract_element(lanes, ir.IntType(32)(lane)) for lane in range(WIDTH)]
+    while len(parts) > 1:
+        parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
 
 
 @_intrinsic(_LANES, types.float64)

@@ -5,6 +5,7 @@ the process when two threads call in at once, as chunked runs and Dask workers d
 """
 
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -24,10 +25,26 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def in_parallel(task: Callable[[int, int], None], start: int, stop: int, cost: int) -> None:
-    """Call task(begin, end) on shares of the range. A sample takes `cost` interpolations."""
-    shares = max(min(numba.get_num_threads(), (stop - start) * cost // _SMALLEST_SHARE), 1)
+def _threads() -> int:
+    """Asking Numba would start its own threads, and fix the start method of multiprocessing."""
+    started = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
+    return int(numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS)
+
+
+def in_parallel(
+    task: Callable[[int, int], None],
+    start: int,
+    stop: int,
+    cost: int,
+    grid: tuple[int, int] = (0, 1),
+) -> None:
+    """Call task(begin, end) on shares of the range. A sample takes `cost` interpolations.
+
+    Shares meet on the `grid`, which is an origin and a spacing.
+    """
+    shares = max(min(_threads(), (stop - start) * cost // _SMALLEST_SHARE), 1)
     bounds = [start + (stop - start) * share // shares for share in range(shares + 1)]
+    bounds[1:-1] = [max(bound - (bound - grid[0]) % grid[1], start) for bound in bounds[1:-1]]
     others = [_pool().submit(task, *bounds[share : share + 2]) for share in range(1, shares)]
     try:
         task(*bounds[:2])

@@ -1,10 +1,10 @@
-"""The second pass: from eta and r to every combination, along the tree of paths."""
+"""The second pass in its exact form: from eta and r to every combination, along the tree."""
 
 import numpy as np
 
-from gputdi.backends.cpu.curves import curve_tile
-from gputdi.backends.cpu.intermediate import ETA, R, Window
-from gputdi.backends.cpu.interpolation import Source, read_tile
+from gputdi.backends.cpu.curves import curve_batch
+from gputdi.backends.cpu.intermediate import ETA, R
+from gputdi.backends.cpu.interpolation import Source, read_batch
 from gputdi.backends.cpu.lanes import (
     WIDTH,
     Pointer,
@@ -18,6 +18,7 @@ from gputdi.backends.cpu.lanes import (
 )
 from gputdi.backends.cpu.workspace import (
     ADVANCE,
+    BATCH,
     BEAT_NOTE,
     CLOCK_SUM,
     EXCESS,
@@ -28,9 +29,9 @@ from gputdi.backends.cpu.workspace import (
     SECOND,
     SHIFT,
     STACK,
-    TILE,
     TRIAL,
     UNUSED,
+    Window,
     Workspace,
     row,
 )
@@ -40,20 +41,17 @@ _LINEAR, _MEASURED = int(Clock.LINEAR), int(Clock.MEASURED)
 
 
 @subroutine
-def walk_tile(
+def walk_exactly(
     window: Window,
     tree: Tree,
     eta_levels: Six,
     work: Workspace,
     index: int,
     count: int,
-    out: np.ndarray,
+    out: tuple[Pointer, int, int],
 ) -> None:
-    """Fill out[:, index:index + count]."""
-    first_total, stride = offset(pointer(out.ctypes.data), index), out.shape[1]
-    for output in range(out.shape[0]):
-        for k in range(count):
-            first_total[output * stride + k] = 0.0
+    """Fill `count` samples from `index` of `out`: its first row, its rows, and their distance."""
+    first_total, stride = cleared(out, index, count), out[2]
     shift, reading = row(work, SHIFT), row(work, FIRST)
     for edge in range(tree.edges.shape[0]):
         link, advance, steps, restore, save, first_use, last_use = tree.edges[edge]
@@ -65,7 +63,7 @@ def walk_tile(
         if advance:
             _solve_advance(work, link, index, count)
         elif steps:
-            curve_tile(
+            curve_batch(
                 work.delays, link, index, count, shift, (row(work, LIGHT_TIME), row(work, RATE))
             )
         paired = work.clock == _LINEAR or (work.clock == _MEASURED and steps != 0)
@@ -73,27 +71,37 @@ def walk_tile(
             eta = pointer(window.rows[ETA + link])
             r = pointer(window.rows[R + link]) if paired else eta
             source = Source(eta, r, paired, window.start, window.stop)
-            read_tile(source, index, count, shift, work.taps, (reading, row(work, SECOND)))
+            read_batch(source, index, count, shift, work.taps, (reading, row(work, SECOND)))
         if advance:
             _step_forward(work, count)
         if last_use > first_use:
             _form_reading(work, link, eta_levels[link], index, count)
         for use in range(first_use, last_use):
             total = offset(first_total, tree.use_outputs[use] * stride)
-            _accumulate(total, tree.use_weights[use], reading, count)
+            accumulate(total, tree.use_weights[use], reading, count)
         if steps and not advance:
             _step_back(work, count)
 
 
 @inlined
+def cleared(out: tuple[Pointer, int, int], index: int, count: int) -> Pointer:
+    first = offset(out[0], index)
+    for output in range(out[1]):
+        total = offset(first, output * out[2])
+        for k in range(count):
+            total[k] = 0.0
+    return first
+
+
+@inlined
 def _copy_walk(source: Pointer, target: Pointer) -> None:
     for first in range(0, 3 * ROW_LENGTH, ROW_LENGTH):
-        for k in range(first, first + TILE, WIDTH):
+        for k in range(first, first + BATCH, WIDTH):
             store(target, k, load(source, k))
 
 
 @inlined
-def _accumulate(total: Pointer, weight: float, reading: Pointer, count: int) -> None:
+def accumulate(total: Pointer, weight: float, reading: Pointer, count: int) -> None:
     whole = count - count % WIDTH
     for k in range(0, whole, WIDTH):
         store(total, k, load(total, k) + weight * load(reading, k))
@@ -111,7 +119,7 @@ def _solve_advance(work: Workspace, link: int, index: int, count: int) -> None:
         store(trial, k, load(shift, k))
     unsettled = False
     for _ in range(ADVANCE_ITERATIONS):
-        curve_tile(work.delays, link, index, count, trial, (light_time, rate))
+        curve_batch(work.delays, link, index, count, trial, (light_time, rate))
         for k in range(0, count, WIDTH):
             change = (load(light_time, k) - load(advance, k)) * (1.0 + load(rate, k))
             store(correction, k, change)
@@ -169,12 +177,12 @@ def _form_reading(work: Workspace, link: int, level: float, index: int, count: i
     """Turn eta into J (eta - B r) + A Q, less the offset of eta."""
     eta, shift, beat_note = row(work, FIRST), row(work, SHIFT), row(work, BEAT_NOTE)
     if work.clock == _LINEAR and link < 3:
-        curve_tile(work.beat_notes, 6 + link, index, count, shift, (beat_note, row(work, UNUSED)))
+        curve_batch(work.beat_notes, 6 + link, index, count, shift, (beat_note, row(work, UNUSED)))
         for k in range(0, count, WIDTH):
             store(eta, k, load(eta, k) - load(beat_note, k) * load(row(work, SECOND), k))
     for k in range(0, count, WIDTH):
         store(eta, k, load(eta, k) + load(row(work, EXCESS), k) * (load(eta, k) + level))
     if work.clock == _LINEAR:
-        curve_tile(work.beat_notes, link, index, count, shift, (beat_note, row(work, UNUSED)))
+        curve_batch(work.beat_notes, link, index, count, shift, (beat_note, row(work, UNUSED)))
         for k in range(0, count, WIDTH):
             store(eta, k, load(eta, k) + load(beat_note, k) * load(row(work, CLOCK_SUM), k))

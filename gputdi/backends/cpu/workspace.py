@@ -2,21 +2,26 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gputdi.backends.cpu.curves import Table
 from gputdi.backends.cpu.interpolation import Taps
 from gputdi.backends.cpu.lanes import Pointer, inlined, offset
-from gputdi.backends.interface import STACK_DEPTH
+from gputdi.backends.expansion import LONGEST_TILE
+from gputdi.backends.interface import STACK_DEPTH, Tiles
 
-# Samples handled at a time. A dozen rows of this length fit the first-level cache.
-TILE = 256
-# Lanes may run past a tile. And rows a power of two apart would share cache sets.
-ROW_LENGTH = TILE + 40
+# Samples that the exact form handles at a time. A dozen such rows fit the first-level cache.
+BATCH = 256
+# Lanes may run this far past the end of any row of ours.
+OVERRUN = 128
+# An odd number of cache lines keeps the rows from falling on the same cache sets.
+ROW_LENGTH = LONGEST_TILE + OVERRUN + 40
 
 # The rows of the scratch. A walk is three rows in a row, and so is each slot of the stack.
 LIGHT_TIME, RATE, FIRST, SECOND, TRIAL, ADVANCE, BEAT_NOTE, UNUSED = range(8)
 SHIFT, EXCESS, CLOCK_SUM = range(8, 11)
-STACK = 11
-TILE_ROWS = STACK + 3 * STACK_DEPTH
+WEIGHTS, SAVED_SHIFTS, STACK = range(11, 14)
+SCRATCH_ROWS = STACK + 3 * STACK_DEPTH
 
 
 class Workspace(NamedTuple):
@@ -26,8 +31,24 @@ class Workspace(NamedTuple):
     beat_notes: Table
     clock: int
     doppler: float  # 1 with Doppler factors, 0 without
+    tiles: Tiles
+    denominators: Pointer  # `inverse_denominators` of the order, and then those of r's
+
+
+class Window(NamedTuple):
+    """Rows that hold the samples from start to stop, by their addresses."""
+
+    rows: np.ndarray
+    start: int
+    stop: int
 
 
 @inlined
 def row(work: Workspace, name: int) -> Pointer:
     return offset(work.scratch, name * ROW_LENGTH)
+
+
+@inlined
+def zeros(work: Workspace) -> Pointer:
+    """The root of the stack, which is never written."""
+    return row(work, STACK)

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from gputdi.ground.devices import INSTALL, OUT_OF_MEMORY, gist, gpu_obstacle
+from gputdi.ground.devices import INSTALL, gist, gpu_obstacle, occupied
 
 
 def obstacle() -> str | None:
@@ -18,9 +18,9 @@ def _compiler_obstacle(cupy: Any) -> str | None:
         ramp, out = cupy.arange(4.0), cupy.empty(4)
         launch.delay(ramp, cupy.full(1, 0.5), 1.0, 1, out)
         value = float(out[2])
-    except MemoryError:
-        return OUT_OF_MEMORY
     except Exception as error:  # CuPy's compiler errors share no narrower base
+        if advice := occupied(error):
+            return advice
         if "gpu-architecture" in str(error):
             return (
                 "this NVRTC does not support the card, as CUDA 13 does not a V100. Uninstall CuPy "

@@ -1,73 +1,181 @@
 """Launches the kernels on the current stream, and never waits for them.
 
-CuPy checks no argument of a raw kernel, so every number is given its C type here, and the structs
-below follow those in the .cu files member by member.
+Scratch is freed on return, which is safe: CuPy's pool hands it only to later work on this stream.
 """
 
-from collections.abc import Sequence
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
 
-from gputdi.backends.cuda.source import OPTIONS, kernel_source
-from gputdi.backends.interface import Curves, Job
+from gputdi.backends.cuda import structs
+from gputdi.backends.cuda.source import OPTIONS, kernel_source, reading_doubles
+from gputdi.backends.interface import FILTER_LEVELS, FILTER_ROWS, Filters, Job, StrainJob
 from gputdi.ground.arrays import Array
+from gputdi.records.tables import Curves
 
 xp = cupy
 _THREADS = 128
-_WINDOW_ROWS = 21
+# Of a batch of waves, this many samples go through both passes at a time, in at most so many rows.
+_GROUP_SAMPLES, _GROUP_ROWS = 1 << 22, 1 << 15
+# The decimating filter is the same at every order, and this module compiles fastest.
+_ANY_ORDER = 1
 
-_STREAMS = np.dtype([("rows", np.uint64, 30)], align=True)
-_LEVELS = np.dtype([("by_link", np.float64, (7, 6))], align=True)
-_WINDOW = np.dtype(
-    [("rows", np.uint64, _WINDOW_ROWS), ("start", np.int64), ("stop", np.int64)], align=True
-)
-_CURVES = np.dtype(
-    [
-        ("values", np.uint64),
-        ("knots", np.int64),
-        ("step_bits", np.int64),
-        ("record_size", np.int64),
-        ("inverse_step", np.float64),
-    ],
-    align=True,
-)
+
+class _Readings(NamedTuple):
+    """What the kernels on tiles need, and the arrays that keep it alive."""
+
+    differences: np.ndarray
+    tiles: np.ndarray
+    memory: tuple[Array, Array]
 
 
 def delay(x: Array, seconds: Array, fs: float, order: int, out: Array) -> None:
     arguments = x, seconds, np.int64(seconds.size > 1), np.float64(fs), np.int64(x.size), out
-    _launch("delay", order, x.size, 1, arguments)
+    _launch(order, "delay", x.size, 1, *arguments)
+
+
+def decimate(x: Array, taps: Array, first: int, stride: int, out: Array) -> None:
+    numbers = map(np.int64, (taps.size, first, stride, out.size))
+    _launch(_ANY_ORDER, "decimate", out.size, 1, x, np.int64(x.size), taps, *numbers, out)
 
 
 def combine(job: Job, start: int, stop: int, out: Array) -> None:
-    levels = _struct(_LEVELS, job.levels)
-    delays, beat_notes = _curves(job.delays, job.size), _curves(job.beat_notes, job.size)
-    clock, doppler = np.int32(job.clock), np.float64(job.doppler)
+    first, last = (0, job.size) if job.has_eta and not job.tiles.length else job.window(start, stop)
     if job.has_eta:
-        window = _struct(_WINDOW, _addresses(job.streams, _WINDOW_ROWS), 0, job.size)
+        rows = [stream[first:last] for stream in job.streams]
     else:
-        first, last = job.window(start, stop)
-        # Freeing this on return is safe: CuPy's pool hands it only to later work on this stream.
-        # Rows of whole 128-byte lines keep every warp's stores aligned.
-        scratch = cupy.empty((_WINDOW_ROWS, (last - first + 15) // 16 * 16))
-        window = _struct(_WINDOW, _addresses(list(scratch), _WINDOW_ROWS), first, last)
-        streams = _struct(_STREAMS, _addresses(job.streams, 30))
-        _launch("split_streams", job.order, last - first, 3, (streams, levels, window))
-        modulated = np.int32(job.has_modulation)
-        received = window, levels, delays, clock, modulated, doppler
-        _launch("add_received", job.order, last - first, 6, received)
-    edges, use_outputs, use_weights = job.tree
-    arguments = (
-        *(window, levels, delays, beat_notes),
-        *(edges, np.int32(edges.shape[0]), use_outputs, use_weights, clock, doppler),
-        *(np.int64(start), np.int64(stop), np.int32(out.shape[0]), out),
+        rows = list(_scratch(structs.WINDOW_ROWS, last - first))
+    window = structs.window(rows, first, last)
+    readings = _readings(job, job.size, (first, last), len(rows), last - first)
+    if not job.has_eta:
+        _first_pass(job, window, last - first, readings)
+    if job.closure:
+        _close(job, job.closure, window, last - first)
+    _second_pass(job, window, last - first, readings, out[:, None], (0, 1), (start, stop))
+
+
+def respond(job: StrainJob, out: Array) -> None:
+    second_pass, (_, batch, size) = job.second_pass, out.shape
+    group = min(max(_GROUP_SAMPLES // size, 1), _GROUP_ROWS, batch)
+    links = _scratch(6, group * size)
+    window = structs.window(list(links), 0, size)
+    # The weights depend on the orbits alone, so all rows share them.
+    readings = _readings(second_pass, size, (0, size), 6, group * size)
+    projections = structs.curves(Curves(job.projections, job.step_bits), size)
+    waves = job.plus, job.cross, projections, np.int32(job.projections.shape[0] > 1)
+    for first_row in range(0, batch, group):
+        count = min(group, batch - first_row)
+        _launch(second_pass.order, "respond", size, count, *waves, np.int64(first_row), window)
+        _second_pass(
+            second_pass, window, count * size, readings, out, (first_row, count), (0, size)
+        )
+
+
+def _first_pass(job: Job, window: np.ndarray, size: int, readings: _Readings | None) -> None:
+    launch, levels = partial(_launch, job.order), structs.levels(job.levels)
+    settings = np.int32(job.clock), np.int32(job.has_modulation), np.float64(job.doppler)
+    launch(
+        "split_streams",
+        size,
+        3,
+        structs.streams(job.streams),
+        levels,
+        window,
+        np.int32(bool(readings)),
     )
-    _launch("combine", job.order, stop - start, 1, arguments)
+    if readings:
+        _take_differences(job, window, readings, range(12, 21 if job.has_modulation else 18), size)
+        launch("add_received_on_tiles", size, 6, window, *readings[:2], levels, *settings)
+    else:
+        launch(
+            "add_received", size, 6, window, levels, structs.curves(job.delays, job.size), *settings
+        )
 
 
-def _launch(name: str, order: int, samples: int, rows: int, arguments: tuple[Any, ...]) -> None:
+def _close(job: Job, closure: Filters, window: np.ndarray, size: int) -> None:
+    launch, work, clock = (
+        partial(_launch, job.order),
+        _scratch(FILTER_ROWS, size),
+        np.int32(job.clock),
+    )
+    filters = structs.filters(closure, work)
+    launch("open_closure", size, 6, window, filters, structs.curves(closure.rates, job.size), clock)
+    for first_row, count in zip(accumulate(FILTER_LEVELS, initial=0), FILTER_LEVELS, strict=False):
+        launch("filter_rows", size, count, window, filters, np.int32(first_row))
+    launch("finish_closure", size, 6, window, filters, structs.levels(job.levels), clock)
+
+
+def _second_pass(
+    job: Job,
+    window: np.ndarray,
+    filled: int,
+    readings: _Readings | None,
+    out: Array,
+    rows: tuple[int, int],
+    span: tuple[int, int],
+) -> None:
+    """`filled` is the length of the window's rows. `rows` are the batch's first, and how many."""
+    launch, size = partial(_launch, job.order), out.shape[-1]
+    grid, levels = (span[1] - span[0], rows[1]), structs.levels(job.levels)
+    rest = (
+        *(structs.curves(job.beat_notes, size), structs.tree(job.tree)),
+        *(np.int32(job.clock), np.float64(job.doppler), structs.output(out, rows[0], *span)),
+    )
+    if readings:
+        _take_differences(job, window, readings, range(12 if job.clock else 6), filled)
+        launch("combine_on_tiles", *grid, window, *readings[:2], levels, *rest)
+    else:
+        launch("combine", *grid, window, levels, structs.curves(job.delays, size), *rest)
+
+
+def _readings(
+    job: Job, size: int, span: tuple[int, int], rows: int, row_length: int
+) -> _Readings | None:
+    """Those of the tiles that a span of a record touches, with room for a window's differences."""
+    if not (length := job.tiles.length):
+        return None
+    first = span[0] - (span[0] - job.tiles.origin) % length
+    count, per_tile = -((first - span[1]) // length), job.tree.edges.shape[0] + 6 * (rows > 6)
+    table = cupy.empty((_rounded_up(count), per_tile, reading_doubles(job.order)))[:count]
+    differences, tiles = (
+        _scratch(rows, row_length, np.float32),
+        structs.tiles(job.tiles, first, table),
+    )
+    _launch(
+        job.order,
+        "walk_tiles",
+        count,
+        3,
+        tiles,
+        structs.curves(job.delays, size),
+        structs.tree(job.tree),
+    )
+    _launch(job.order, "weigh_tiles", count * per_tile, 1, tiles)
+    return _Readings(structs.differences(differences), tiles, (differences, table))
+
+
+def _take_differences(
+    job: Job, window: np.ndarray, readings: _Readings, rows: range, size: int
+) -> None:
+    arguments = window, readings.differences, np.int32(rows.start), np.int64(size)
+    _launch(job.order, "take_differences", size, len(rows), *arguments)
+
+
+def _scratch(rows: int, length: int, dtype: type = np.float64) -> Array:
+    """Rows of whole 128-byte lines keep every warp's stores aligned."""
+    return cupy.empty((rows, _rounded_up(-(-length // 32)) * 32), dtype=dtype)
+
+
+def _rounded_up(count: int) -> int:
+    """To one of four sizes in each doubling, so that the pool can reuse what it holds."""
+    unit = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // unit) * unit
+
+
+def _launch(order: int, name: str, samples: int, rows: int, *arguments: Any) -> None:
     if samples > 0:
         kernel = _module(cupy.cuda.runtime.getDevice(), order).get_function(name)
         kernel((-(-samples // _THREADS), rows), (_THREADS,), arguments)
@@ -77,21 +185,3 @@ def _launch(name: str, order: int, samples: int, rows: int, arguments: tuple[Any
 def _module(device: int, order: int) -> Any:
     """A module belongs to the device that was current when it was first used."""
     return cupy.RawModule(code=kernel_source(order), options=OPTIONS)
-
-
-def _struct(layout: np.dtype, *members: Any) -> np.ndarray:
-    """CuPy passes a NumPy array of one element by value."""
-    return np.array([members], dtype=layout)
-
-
-def _curves(curves: Curves, record_size: int) -> np.ndarray:
-    values, step_bits = curves
-    (address,) = _addresses([values], 1)
-    return _struct(_CURVES, address, values.shape[1], step_bits, record_size, 0.5**step_bits)
-
-
-def _addresses(arrays: Sequence[Array], length: int) -> list[int]:
-    """Device pointers, filled up with nulls."""
-    if not all(array.dtype == np.float64 and array.flags.c_contiguous for array in arrays):
-        raise TypeError("a kernel can point only at contiguous float64 arrays")
-    return [array.data.ptr for array in arrays] + [0] * (length - len(arrays))

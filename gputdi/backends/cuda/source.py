@@ -4,13 +4,30 @@ from functools import cache
 from pathlib import Path
 
 from gputdi.algebra.paths import RIGHT_BENCH
-from gputdi.backends import interface
+from gputdi.backends import expansion, interface
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, stencil
 
 OPTIONS = ("--std=c++17",)
-KERNELS = ("delay", "split_streams", "add_received", "combine")
+KERNELS = (
+    *("delay", "decimate", "split_streams", "add_received", "combine"),
+    *("open_closure", "filter_rows", "finish_closure", "respond"),
+    *("walk_tiles", "weigh_tiles", "take_differences", "add_received_on_tiles", "combine_on_tiles"),
+)
 # Joined, not included: CuPy's disk cache would not notice a change in a header.
-_FILES = ("interpolation.cu", "curves.cu", "intermediate.cu", "combine.cu")
+_FILES = (
+    "interpolation.cu",
+    "curves.cu",
+    "intermediate.cu",
+    "combine.cu",
+    "closure.cu",
+    "response.cu",
+)
+_TILE_FILES = ("expansion.cu", "tiles.cu")
+
+
+def reading_doubles(order: int) -> int:
+    """The room that a `Reading` of expansion.cu needs."""
+    return 8 + 2 * (order + 1) + (order + expansion.R_ORDER + 2) // 2
 
 
 def kernel_folder() -> Path:
@@ -21,7 +38,11 @@ def kernel_folder() -> Path:
 
 @cache
 def kernel_source(order: int) -> str:
-    texts = [(kernel_folder() / name).read_text(encoding="utf-8") for name in _FILES]
+    tiled = expansion.LOWEST_ORDER <= order <= expansion.HIGHEST_ORDER
+    texts = [
+        (kernel_folder() / name).read_text(encoding="utf-8")
+        for name in _FILES + _TILE_FILES * tiled
+    ]
     return "\n".join([*_constants(order), *texts])
 
 
@@ -41,12 +62,18 @@ def _constants(order: int) -> list[str]:
         "STACK_DEPTH": interface.STACK_DEPTH,
         "ADVANCE_ITERATIONS": interface.ADVANCE_ITERATIONS,
         "ADVANCE_TOLERANCE": interface.ADVANCE_TOLERANCE,
+        "R_ORDER": expansion.R_ORDER,
+        "LEAST_SPREAD": expansion.LEAST_SPREAD,
+        "READING_DOUBLES": reading_doubles(order),
+        **{f"FORM_{form.name}": int(form) for form in expansion.Form},
         **{f"CLOCK_{mode.name}": int(mode) for mode in interface.Clock},
     }
     tables = {
         "double SPREADS": spreads,
         "double SLOPES": slopes,
         "double INTERCEPTS": intercepts,
+        "double DENOMINATORS": expansion.inverse_denominators(order).tolist(),
+        "double R_DENOMINATORS": expansion.inverse_denominators(expansion.R_ORDER).tolist(),
         "int RIGHT_BENCH": RIGHT_BENCH,
     }
     return [f"#define {name} ({value!r})" for name, value in numbers.items()] + [

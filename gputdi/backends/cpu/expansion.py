@@ -1,0 +1,255 @@
+"""Reads a stream over a tile, by the short cuts that `gputdi.backends.expansion` describes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gputdi.backends.cpu.curves import curve_at
+from gputdi.backends.cpu.interpolation import Source, read_batch
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    inlined,
+    lane_numbers,
+    load,
+    offset,
+    spread,
+    store,
+    subroutine,
+)
+from gputdi.backends.cpu.workspace import TRIAL, WEIGHTS, Workspace, row
+from gputdi.backends.expansion import HIGHEST_ORDER, LEAST_SPREAD, R_ORDER, Form
+from gputdi.backends.interface import ADVANCE_ITERATIONS, ADVANCE_TOLERANCE
+
+_COPY, _CHORD, _PARABOLA, _EXACT = map(int, Form)
+_SET = HIGHEST_ORDER + 7  # the room for one set of weights
+_BLOCK = 2 * WIDTH
+Nodes = tuple[float, float, float]
+
+
+class Shift(NamedTuple):
+    """middle + x (slope + x bend), where x counts samples from the sample `centre`."""
+
+    centre: int
+    middle: float
+    slope: float
+    bend: float
+
+
+@inlined
+def shift_through(nodes: Nodes, tile: int, work: Workspace) -> Shift:
+    """The parabola through the shifts at a tile's start, middle and end."""
+    half = work.tiles.length >> 1
+    before, after = nodes[1] - nodes[0], nodes[2] - nodes[1]
+    return Shift(
+        tile + half, nodes[1], (after + before) / (2 * half), (after - before) / (2 * half * half)
+    )
+
+
+@subroutine
+def stepped(nodes: Nodes, link: int, advance: int, tile: int, work: Workspace) -> Nodes:
+    """The shifts at a tile's start, middle and end, one link further along a path."""
+    half = work.tiles.length >> 1
+    return (
+        _stepped(nodes[0], link, advance, tile, work),
+        _stepped(nodes[1], link, advance, tile + half, work),
+        _stepped(nodes[2], link, advance, tile + 2 * half, work),
+    )
+
+
+@inlined
+def _stepped(shift: float, link: int, advance: int, index: int, work: Workspace) -> float:
+    if not advance:
+        return shift + curve_at(work.delays, link, index, shift)[0]
+    gained = 0.0
+    for _ in range(ADVANCE_ITERATIONS):
+        light_time, rate = curve_at(work.delays, link, index, shift - gained)
+        correction = (light_time - gained) * (1.0 + rate)
+        gained += correction
+        if not abs(correction) > ADVANCE_TOLERANCE:
+            break
+    return shift - gained
+
+
+@inlined
+def excess_at(shift: Shift, index: int, work: Workspace) -> Any:
+    """The Doppler factor minus 1, which is minus the shift's rate, in the lanes from `index`."""
+    x = float(index - shift.centre) + lane_numbers()
+    return (x * (2.0 * shift.bend) + shift.slope) * -work.doppler
+
+
+@inlined
+def _is_whole(shift: Shift) -> bool:
+    return shift.slope == 0 and shift.bend == 0 and shift.middle == math.floor(shift.middle)
+
+
+@subroutine
+def _weigh(position: float, order: int, denominators: Pointer, weights: Pointer) -> None:
+    """Lagrange weights at `position` taps past the first, which sum to exactly 1."""
+    product = 1.0
+    for j in range(order + 1):
+        weights[j] = product * denominators[j]
+        product *= position - j
+    product, total = 1.0, 0.0
+    for j in range(order, -1, -1):
+        # Multiples of 2^-50 add without rounding.
+        weights[j] = (weights[j] * product + 6.0) - 6.0
+        total += weights[j]
+        product *= position - j
+    weights[order >> 1] += 1.0 - total
+
+
+@inlined
+def _expand(mu: float, h: float, form: int, work: Workspace) -> None:
+    """Leave the weights' coefficients of 1, of the move over h, and of its square."""
+    order, first = work.taps.order, row(work, WEIGHTS)
+    second, third = offset(first, _SET), offset(first, 2 * _SET)
+    # Both positions are exact, so that the chord is centred on the middle's shift.
+    position = work.taps.lead + mu
+    _weigh(position - h, order, work.denominators, second)
+    _weigh(position + h, order, work.denominators, third)
+    if form == _PARABOLA:
+        _weigh(position, order, work.denominators, first)
+    for j in range(order + 1):
+        mean = (second[j] + third[j]) * 0.5
+        first[j] = first[j] if form == _PARABOLA else mean
+        second[j], third[j] = (second[j] - third[j]) * 0.5, mean - first[j]
+
+
+def _filter_of(form: int) -> Any:
+    """A loop that gives a block of samples at a time, with all its sums in registers."""
+
+    @subroutine
+    def run(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
+        first = row(work, WEIGHTS)
+        second, third = offset(first, _SET), offset(first, 2 * _SET)
+        for start in range(0, count, _BLOCK):
+            k = min(start, count - _BLOCK)
+            a0 = a1 = a2 = b0 = b1 = b2 = spread(0.0)
+            for j in range(work.taps.order + 1):
+                a, b = load(x, k + j), load(x, k + j + WIDTH)
+                a0, b0 = a0 + first[j] * a, b0 + first[j] * b
+                a1, b1 = a1 + second[j] * a, b1 + second[j] * b
+                if form == _PARABOLA:
+                    a2, b2 = a2 + third[j] * a, b2 + third[j] * b
+            _finish(out, k, move, form, (a0, a1, a2))
+            _finish(out, k + WIDTH, move, form, (b0, b1, b2))
+
+    return run
+
+
+@inlined
+def _moved(move: Shift, k: int) -> Any:
+    x = float(k - move.centre) + lane_numbers()
+    return x * (x * move.bend + move.slope) + move.middle
+
+
+@inlined
+def _finish(out: Pointer, k: int, move: Shift, form: int, sums: Any) -> None:
+    u = _moved(move, k)
+    store(out, k, sums[0] + u * (sums[1] + u * sums[2] if form == _PARABOLA else sums[1]))
+
+
+_along_chord, _along_parabola = _filter_of(_CHORD), _filter_of(_PARABOLA)
+
+
+@inlined
+def _within(source: Source, tap: int, order: int, count: int, out: Pointer) -> tuple[int, int]:
+    """Which of `count` outputs, the first from `tap` on, have all their taps. The rest is NaN."""
+    low = min(max(-tap, 0), count)
+    high = max(min(source.stop - source.start - tap - order, count), low)
+    for k in range(low):
+        out[k] = np.nan
+    for k in range(high, count):
+        out[k] = np.nan
+    return low, high
+
+
+@inlined
+def _copy(x: Pointer, source: Source, tap: int, count: int, out: Pointer) -> None:
+    low, high = _within(source, tap, 0, count, out)
+    x, out = offset(x, tap + low), offset(out, low)
+    for k in range(high - low):
+        out[k] = x[k]
+
+
+@inlined
+def _form_of(shift: Shift, mu: float, h: float, work: Workspace) -> int:
+    if _is_whole(shift):
+        return _COPY
+    if mu - h < -work.taps.rounding or mu + h > work.taps.fade_start:
+        return _EXACT
+    return _CHORD if h < work.tiles.linear_below else _PARABOLA
+
+
+@subroutine
+def read_eta(
+    source: Source, index: int, count: int, shift: Shift, work: Workspace, out: Pointer
+) -> None:
+    """out[k] = the source's first stream at index + k, less the shift there."""
+    half, taps = work.tiles.length >> 1, work.taps
+    whole = math.floor(taps.rounding - shift.middle)
+    mu, tap = -shift.middle - whole, index + whole - source.start - taps.lead
+    # Rounded as the weights' positions will be, so that nothing is lost there.
+    near = (mu + 48.0) - 48.0
+    h = (max(half * (abs(shift.slope) + half * abs(shift.bend)), LEAST_SPREAD) + 48.0) - 48.0
+    form = _form_of(shift, mu, h, work)
+    if form == _COPY:
+        _copy(source.first, source, tap + taps.lead, count, out)
+        return
+    low, high = _within(source, tap, taps.order, count, out)
+    if form == _EXACT or high - low < _BLOCK:
+        _read_exactly(source, index, count, shift, work, out)
+        return
+    _expand(near, h, form, work)
+    move = Shift(shift.centre - index - low, (near - mu) / h, shift.slope / h, shift.bend / h)
+    if form == _CHORD:
+        _along_chord(offset(source.first, tap + low), high - low, move, work, offset(out, low))
+    else:
+        _along_parabola(offset(source.first, tap + low), high - low, move, work, offset(out, low))
+
+
+@inlined
+def _read_exactly(
+    source: Source, index: int, count: int, shift: Shift, work: Workspace, out: Pointer
+) -> None:
+    shifts = row(work, TRIAL)
+    for k in range(0, count, WIDTH):
+        store(shifts, k, _moved(shift, index + k))
+    alone = Source(source.first, source.first, False, source.start, source.stop)
+    read_batch(alone, index, count, shifts, work.taps, (out, out))
+
+
+@subroutine
+def read_r(
+    source: Source, index: int, count: int, shift: Shift, work: Workspace, out: Pointer
+) -> None:
+    """Likewise for its second stream, which must be a row of ours, since lanes run past its end."""
+    whole = math.floor(-shift.middle)
+    tap = index + whole - source.start - R_ORDER // 2
+    if _is_whole(shift):
+        _copy(source.second, source, tap + R_ORDER // 2, count, out)
+        return
+    w = row(work, WEIGHTS)
+    _weigh(
+        R_ORDER // 2 - shift.middle - whole,
+        R_ORDER,
+        offset(work.denominators, work.taps.order + 1),
+        w,
+    )
+    w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
+    low, high = _within(source, tap, R_ORDER, count, out)
+    x, move = (
+        offset(source.second, tap),
+        (float(index + low - shift.centre) + lane_numbers()) * shift.slope,
+    )
+    for k in range(low, high, WIDTH):
+        before, after = load(x, k + 3), load(x, k + 4)
+        outer = (w0 * load(x, k) + w1 * load(x, k + 1)) + (
+            w6 * load(x, k + 6) + w7 * load(x, k + 7)
+        )
+        inner = (w2 * load(x, k + 2) + w5 * load(x, k + 5)) + (w3 * before + w4 * after)
+        store(out, k, (outer - move * (after - before)) + inner)
+        move = move + WIDTH * shift.slope
+    _within(source, tap, R_ORDER, count, out)

@@ -1,0 +1,61 @@
+"""The first pass for waves: from h+ and hx at the barycentre to the six links."""
+
+from gputdi.algebra.paths import RIGHT_BENCH
+from gputdi.backends.cpu.curves import Table, curve_batch
+from gputdi.backends.cpu.interpolation import Source, read_batch
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    inlined,
+    load,
+    offset,
+    pointer,
+    store,
+    subroutine,
+)
+from gputdi.backends.cpu.workspace import (
+    ADVANCE,
+    BATCH,
+    BEAT_NOTE,
+    FIRST,
+    LIGHT_TIME,
+    RATE,
+    SECOND,
+    TRIAL,
+    UNUSED,
+    Window,
+    Workspace,
+    row,
+    zeros,
+)
+
+# Where each quantity's links start among the rows of the projections.
+_PLUS, _CROSS, _SENT, _RECEIVED = range(0, 24, 6)
+
+
+@subroutine
+def fill_with_response(window: Window, waves: Source, projections: Table, work: Workspace) -> None:
+    early, late = (row(work, FIRST), row(work, SECOND)), (row(work, TRIAL), row(work, ADVANCE))
+    plus, cross, lag = row(work, BEAT_NOTE), row(work, RATE), row(work, LIGHT_TIME)
+    for index in range(window.start, window.stop, BATCH):
+        count = min(BATCH, window.stop - index)
+        for left in range(3):
+            # Both benches of a spacecraft receive at the same place.
+            _evaluate(projections, _RECEIVED + left, index, count, work, lag)
+            read_batch(waves, index, count, lag, work.taps, late)
+            for link in (left, RIGHT_BENCH[left]):
+                _evaluate(projections, _SENT + link, index, count, work, lag)
+                read_batch(waves, index, count, lag, work.taps, early)
+                _evaluate(projections, _PLUS + link, index, count, work, plus)
+                _evaluate(projections, _CROSS + link, index, count, work, cross)
+                y = offset(pointer(window.rows[link]), index - window.start)
+                for k in range(0, count, WIDTH):
+                    first = load(plus, k) * (load(early[0], k) - load(late[0], k))
+                    store(y, k, first + load(cross, k) * (load(early[1], k) - load(late[1], k)))
+
+
+@inlined
+def _evaluate(
+    table: Table, number: int, index: int, count: int, work: Workspace, out: Pointer
+) -> None:
+    curve_batch(table, number, index, count, zeros(work), (out, row(work, UNUSED)))

@@ -1,0 +1,81 @@
+"""The structs of the .cu files, member by member.
+
+CuPy passes a NumPy array of one element by value. It checks no argument of a raw kernel, so every
+number gets its C type here or at its launch.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gputdi.backends.interface import Filters, Levels, Tiles, Tree
+from gputdi.ground.arrays import Array
+from gputdi.records.tables import Curves
+
+WINDOW_ROWS = 21
+
+
+def _struct(
+    pointers: Sequence[int], integers: Sequence[int] = (), doubles: Sequence[Any] = ()
+) -> np.ndarray:
+    """Every struct has its pointers first, then its long longs, then its doubles."""
+    members = {
+        "pointers": (np.uint64, pointers),
+        "integers": (np.int64, integers),
+        "doubles": (np.float64, doubles),
+    }
+    layout = [(name, kind, (len(values),)) for name, (kind, values) in members.items() if values]
+    return np.array([tuple(values for _, values in members.values() if values)], dtype=layout)
+
+
+def _addresses(arrays: Sequence[Array], length: int = 0, dtype: type = np.float64) -> list[int]:
+    """Device pointers, filled up with nulls."""
+    if not all(array.dtype == dtype and array.flags.c_contiguous for array in arrays):
+        raise TypeError(f"a kernel can point only at contiguous arrays of {dtype.__name__}")
+    return [array.data.ptr for array in arrays] + [0] * (length - len(arrays))
+
+
+def streams(arrays: Sequence[Array]) -> np.ndarray:
+    return _struct(_addresses(arrays, 30))
+
+
+def levels(values: Levels) -> np.ndarray:
+    return _struct((), (), [number for by_link in values for number in by_link])
+
+
+def window(rows: Sequence[Array], start: int, stop: int) -> np.ndarray:
+    return _struct(_addresses(rows, WINDOW_ROWS), (start, stop))
+
+
+def curves(table: Curves, record_size: int) -> np.ndarray:
+    values, step_bits = table
+    return _struct(
+        _addresses([values]), (values.shape[-1], step_bits, record_size), [0.5**step_bits]
+    )
+
+
+def tree(table: Tree) -> np.ndarray:
+    pointers = _addresses(table[:2], dtype=np.int32) + _addresses([table.use_weights])
+    return _struct(pointers, [table.edges.shape[0]])
+
+
+def output(out: Array, first_row: int, start: int, stop: int) -> np.ndarray:
+    return _struct(_addresses([out]), (*out.shape, first_row, start, stop))
+
+
+def tiles(table: Tiles, first: int, readings: Array) -> np.ndarray:
+    count, per_tile, _ = readings.shape
+    return _struct(
+        _addresses([readings]), (first, count, table.length, per_tile), [table.linear_below]
+    )
+
+
+def differences(rows: Array) -> np.ndarray:
+    return _struct(_addresses([rows], dtype=np.float32), [rows.shape[1]])
+
+
+def filters(table: Filters, work: Array) -> np.ndarray:
+    pointers = _addresses(table[:3], dtype=np.int32) + _addresses([table.weights, work])
+    sizes = work.shape[1], *table.lags.shape, table.weights.shape[1]
+    return _struct(pointers, (*sizes, table.origin, table.stretch_bits))

@@ -1,0 +1,74 @@
+"""What the commands that work through a long record share."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from gputdi.errors import BackendError, InputError
+from gputdi.io.couplings import read_couplings
+from gputdi.io.draft import check_output, partial_path
+
+_SHARED_FLAGS = (
+    "order",
+    "backend",
+    "orbits",
+    "closure",
+    "ttl_span",
+    "start",
+    "stop",
+    "chunk_size",
+    "resume",
+    "overwrite",
+)
+
+
+@contextmanager
+def run_options(arguments: Namespace, fit_tilt: bool) -> Iterator[dict[str, Any]]:
+    """The arguments that `process_file` and `l1_file` have in common."""
+    known = arguments.ttl_coefficients
+    check_output(arguments.output, True, [known])
+    options = {name: getattr(arguments, name) for name in _SHARED_FLAGS}
+    options["ttl"] = read_couplings(known) if known else fit_tilt
+    try:
+        with _client(arguments.scheduler) as client, progress_bar() as progress:
+            yield options | {"client": client, "progress": progress}
+    except (KeyboardInterrupt, OSError, MemoryError) as error:
+        if partial_path(arguments.output).exists() and not isinstance(error, FileExistsError):
+            error.add_note("Repeat the command with --resume to carry on")
+        raise
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """A function of (done, total) that draws on a terminal, and nowhere else."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(unit=" samples", unit_scale=True, leave=False) as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BackendError(
+            '--scheduler needs Dask. Run pip install ".[dask]" in the gputdi source folder'
+        ) from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`"
+        ) from None

@@ -1,0 +1,75 @@
+"""What `process` and `l1` print when they are done."""
+
+import numpy as np
+
+from gputdi.algebra.paths import LINKS
+from gputdi.campaign.report import Report
+from gputdi.pipeline.clocks import ClockFit
+from gputdi.pipeline.tilt_fit import has_biases
+from gputdi.records.tilt import COUPLINGS, TTLFit
+
+_LISTED_GAPS = 10
+
+
+def print_summary(report: Report, output: str, order: int, fill: str | None = None) -> None:
+    print(f"Wrote {', '.join(report.combinations)} to {output}")
+    print(f"  {report.size} samples in Hz, every {1 / report.fs:g} s from t0 = {report.t0:.12g} s")
+    clock = "subtracted" if report.clock else "left in"
+    closure = f", with closure for {', '.join(report.closure)}" if report.closure else ""
+    print(f"  back end {report.backend}, order {order}, clock noise {clock}{closure}")
+    print(f"  {report.wave_convention}")
+    for note in report.notes:
+        print(f"  {note}")
+    _print_gaps(report, fill)
+    if report.clocks:
+        _print_clocks(report.clocks, report.t0 + np.array([0, (report.size - 1) / report.fs]))
+    if report.ttl:
+        _print_tilt(report.ttl)
+
+
+def _print_gaps(report: Report, fill: str | None) -> None:
+    state = f"and filled ({fill})" if fill else "as NaN"
+    print(f"  {report.flagged} samples flagged {state} because of gaps or cycle slips")
+    for start, stop in report.gaps[:_LISTED_GAPS]:
+        print(f"    from {start:.12g} s, for {stop - start:.6g} s")
+    if len(report.gaps) > _LISTED_GAPS:
+        print(f"    and {len(report.gaps) - _LISTED_GAPS} more")
+
+
+def _print_clocks(clocks: ClockFit, ends: np.ndarray) -> None:
+    print(f"\nClocks less TCB, in s{'at the start':>16}{'at the end':>16}")
+    for number, (first, last) in enumerate(clocks(ends), 1):
+        print(f"  spacecraft {number}{first:>23.6f}{last:>16.6f}")
+    if clocks.scatter > 1e-9:
+        print(f"  the time correlations scatter by {1e3 * clocks.scatter:.2g} ms")
+    if not clocks.with_orbits:
+        print("  without --orbits, their differences are good to about 1 ms")
+
+
+def _print_tilt(fit: TTLFit) -> None:
+    def line(name: str, values: dict[str, float], errors: dict[str, float], unit: float) -> str:
+        cells = (
+            f"{unit * values[k]:.3f}" + f"({unit * errors[k]:.3f})" * (errors[k] > 0) for k in LINKS
+        )
+        return f"  {name:<12}" + "".join(f"{cell:>15}" for cell in cells)
+
+    print("\nTilt-to-length coefficients in mm/rad and ranging biases in m, with their errors")
+    print(f"  {'bench':<12}" + "".join(f"{link:>15}" for link in LINKS))
+    for kind, values in fit.coefficients.items():
+        print(line(kind, values, fit.sigma[kind], 1e3))
+    cells = (
+        f"{fit.ranging_biases[k]:.1f}" + f"({s:.1f})" * (s > 0)
+        for k, s in fit.ranging_sigma.items()
+    )
+    print(f"  {'bias':<12}" + "".join(f"{cell:>15}" for cell in cells))
+    print(
+        "  the biases were removed"
+        if has_biases(fit)
+        else "  no bias stands out, so none was removed"
+    )
+    if fit.times.size > 1:
+        spread = 1e3 * fit.history[:, :COUPLINGS].std(axis=0).max()
+        print(
+            f"  these are means over {fit.times.size} spans, which differ by up to {spread:.2g} "
+            "mm/rad rms"
+        )

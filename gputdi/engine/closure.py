@@ -1,0 +1,237 @@
+"""Closure as a bank of short filters. docs/method.md derives it. All lags are in samples.
+
+The rows are the six r less their smooth parts; the six round trips; the Sagnac sum s; and for each
+spacecraft a partial sum and u. The first six are written again at the end, with the noise of r.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
+from gputdi.backends.interface import FilterRow, Filters, FilterStep
+from gputdi.engine.tiling import grid_origin
+from gputdi.ground.aliases import Delays
+from gputdi.records.tables import Arms, Curves, coarse_delays, tabulated
+
+_ROUND_TRIPS, _SAGNAC, _PARTIAL, _U = 6, 12, 13, 16
+# Lags are held for about this many seconds, in which a clock drifts by 1e-4 s.
+_STRETCH_SECONDS = 256
+# Keeps rounding from choosing the stencil of a lag that is a whole number.
+_NUDGE = 1e-6
+_UNIT = np.eye(7)  # a lag is a sum of the six delays, and of 1
+
+
+class Design(NamedTuple):
+    """What stays the same over a record, so that no result depends on its chunks."""
+
+    order: int
+    round_trip: float  # the mean one
+    stride: int
+    strides: int  # this many of them are about a round trip
+    slack: int  # the most by which an arm's round trip differs from those
+
+
+class _Step(NamedTuple):
+    """Reads a row at the lag `start`, or sums it from there to the lag `end`."""
+
+    target: int
+    source: int
+    weight: float
+    start: np.ndarray
+    end: np.ndarray | None = None
+    width: int = 0  # the most by which the two lags differ
+    repeats: int = 0  # instead, adds so many samples that are a stride apart
+
+
+def design_for(arms: Arms) -> Design:
+    # Clock noise is far above the floor at the frequencies that slow sampling has to interpolate.
+    order = 7 if arms.sampling.fs >= 2 else 11 if arms.sampling.fs >= 0.5 else 17
+    trips = arms.coarse.values + arms.coarse.values[::-1]
+    round_trip = float(f"{trips.mean():.3g}")
+    stride = max(round(math.sqrt(round_trip / 2)), 1)
+    strides = max(round(round_trip / stride), 1)
+    slack = math.ceil(np.abs(trips - stride * strides).max() + 0.1)
+    return Design(order, round_trip, stride, strides, slack)
+
+
+def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
+    """How many samples before and after its own a closed r needs of the measured ones."""
+    steps, delays = (
+        _program(design),
+        np.vstack([arms.coarse.values, np.ones(arms.coarse.values.shape[1])]),
+    )
+    lags = _first_lags(design, delays)
+    reach = dict.fromkeys(range(6), (0, 0))
+    final: list[tuple[int, int]] = []
+    for step, table, lag in zip(steps, _tables(design)[1], lags, strict=True):
+        back, ahead = reach[step.source]
+        span = (table[2] - 1) * table[1]
+        # A sample's worth of play on each side covers the delays between the knots.
+        needs = back + int(lag.max()) + 1, ahead + span - int(lag.min()) + 1
+        if step.target < 6:
+            final.append(needs)
+        else:
+            so_far = reach.get(step.target, needs)
+            reach[step.target] = max(so_far[0], needs[0]), max(so_far[1], needs[1])
+    return max(back for back, _ in final), max(ahead for _, ahead in final)
+
+
+def closure_filters(design: Design, arms: Arms, delays: Delays) -> Filters:
+    sampling = arms.sampling
+    bits = max(round(math.log2(_STRETCH_SECONDS * sampling.fs)), 6)
+    origin, constant = grid_origin(sampling, 1 << bits), arms.coarse.values.shape[1] == 1
+    middles = np.arange(origin, 1 if constant else sampling.size, 1 << bits) + (1 << bits) / 2
+    known = np.vstack([coarse_delays(arms, middles), np.ones(middles.size)])
+    lags, (rows, steps) = _first_lags(design, known), _tables(design)
+    weights = _weights(design, known, lags)
+    return Filters(
+        rows, steps, lags.T.astype(np.int32, order="C"), weights, _rates(arms, delays), origin, bits
+    )
+
+
+def _rates(arms: Arms, delays: Delays) -> Curves:
+    """From the delays' own derivative if they have one, since differences carry their rounding."""
+    if (rates := getattr(delays, "rates", None)) and callable(delays):
+        return tabulated("the delays' rates", rates, arms.sampling)
+    values, step_bits = arms.coarse
+    if values.shape[1] < 4:
+        return Curves(np.zeros((6, 1)))
+    return Curves(np.gradient(values, 1 << step_bits, axis=1, edge_order=2), step_bits)
+
+
+@lru_cache(maxsize=8)
+def _program(design: Design) -> tuple[_Step, ...]:
+    levels = _round_trips(), _sagnac(design), _boxcars(design), _corrections()
+    return tuple(step for level in levels for step in level)
+
+
+def _delay(link: str) -> np.ndarray:
+    return _UNIT[LINKS.index(link)]
+
+
+def _clock_lead(here: str, there: str) -> np.ndarray:
+    """The lag at which the other spacecraft's samples are simultaneous with this one's."""
+    return 0 * _UNIT[0] if here == there else (_delay(here + there) - _delay(there + here)) / 2
+
+
+def _round_trips() -> Iterator[_Step]:
+    for row, link in enumerate(LINKS):
+        yield _Step(_ROUND_TRIPS + row, row, 1.0, 0 * _UNIT[0])
+        yield _Step(_ROUND_TRIPS + row, 5 - row, 1.0, _delay(link))
+
+
+def _sagnac(design: Design) -> Iterator[_Step]:
+    """The mean of the three Sagnac combinations, on the first clock, advanced by a light time."""
+    for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
+        for first, other, sign in ((ij, ik, 1), (ik, ij, -1)):
+            lag = _clock_lead("1", ij[0]) - design.round_trip / 2 * _UNIT[6]
+            for link in (first, first[1] + other[1], other[::-1]):
+                yield _Step(_SAGNAC, LINKS.index(link), sign / 3, lag)
+                lag = lag + _delay(link)
+
+
+def _boxcars(design: Design) -> Iterator[_Step]:
+    """Each round trip summed over the other arm's: a common part in two stages, and the rest."""
+    start, scale = -0.75 * design.round_trip * _UNIT[6], 1 / design.round_trip
+    common = start + design.stride * design.strides * _UNIT[6]
+    arms = [((ij, ik, 1), (ik, ij, -1)) for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True)]
+    for number, pair in enumerate(arms):
+        for own, _, sign in pair:
+            source, end = _ROUND_TRIPS + LINKS.index(own), start + design.stride * _UNIT[6]
+            yield _Step(_PARTIAL + number, source, sign * scale, start, end, design.stride)
+    for number, pair in enumerate(arms):
+        yield _Step(_U + number, _PARTIAL + number, 1.0, 0 * start, repeats=design.strides)
+        for own, other, sign in pair:
+            source, end = (
+                _ROUND_TRIPS + LINKS.index(own),
+                start + _delay(other) + _delay(other[::-1]),
+            )
+            yield _Step(_U + number, source, sign * scale, common, end, design.slack)
+
+
+def _corrections() -> Iterator[_Step]:
+    for row, (here, there) in enumerate(map(tuple, LINKS)):
+        side = 1 / 6 if row < 3 else -1 / 6
+        yield _Step(row, _U + int(here) - 1, side, _clock_lead(here, here))
+        yield _Step(row, _U + int(there) - 1, -side, _clock_lead(here, there))
+        yield _Step(row, _SAGNAC, side, _clock_lead(here, "1"))
+
+
+def _taps(step: _Step, order: int) -> int:
+    if step.end is not None:
+        return order + 1 + step.width
+    return step.repeats or (order + 1 if step.start.any() else 1)
+
+
+@lru_cache(maxsize=8)
+def _tables(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    rows, steps, weights = list[FilterRow](), list[FilterStep](), 0
+    for number, step in enumerate(_program(design)):
+        if not rows or rows[-1].target != step.target:
+            rows.append(FilterRow(step.target, number, number))
+        rows[-1] = rows[-1]._replace(last_step=number + 1)
+        taps = _taps(step, design.order)
+        steps.append(FilterStep(step.source, design.stride if step.repeats else 1, taps, weights))
+        weights += taps
+    return np.array(rows, np.int32), np.array(steps, np.int32)
+
+
+def _ends(design: Design, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's two lags, with shape (steps, stretches). A sum of samples ends half way on."""
+    steps = _program(design)
+    half = np.array([[0.5 * (step.end is not None)] for step in steps])
+    ends = [step.start if step.end is None else step.end for step in steps]
+    return np.array([step.start for step in steps]) @ delays + half, np.array(ends) @ delays + half
+
+
+def _first_lags(design: Design, delays: np.ndarray) -> np.ndarray:
+    lags = (
+        np.floor(np.maximum(*_ends(design, delays)) + _NUDGE).astype(int) + (design.order + 1) // 2
+    )
+    for row, step in zip(lags, _program(design), strict=True):
+        if step.repeats or _taps(step, design.order) == 1:
+            row[:] = max(step.repeats - 1, 0) * design.stride
+    return lags
+
+
+def _weights(design: Design, delays: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    starts, ends = _ends(design, delays)
+    columns = []
+    for step, start, end, lag in zip(_program(design), starts, ends, lags, strict=True):
+        taps = _taps(step, design.order)
+        if step.repeats or taps == 1:
+            weights = np.ones((lag.size, taps))
+        elif step.end is None:
+            weights = _lagrange(lag - start, design.order)
+        else:
+            weights = _sum_until(lag - start, taps, design.order) - _sum_until(
+                lag - end, taps, design.order
+            )
+        columns.append(step.weight * weights)
+    return np.hstack(columns)
+
+
+def _sum_until(position: np.ndarray, taps: int, order: int) -> np.ndarray:
+    """The weights that interpolate the running sum, at `position` taps past the first."""
+    skipped = np.ceil(position - _NUDGE).astype(int) - (order + 1) // 2
+    tails = np.cumsum(_lagrange(position - skipped, order)[:, ::-1], axis=1)[:, ::-1]
+    padded = np.hstack([tails, np.zeros((position.size, 1))])
+    return np.take_along_axis(padded, np.clip(np.arange(taps) - skipped[:, None], 0, order + 1), 1)
+
+
+def _lagrange(position: np.ndarray, order: int) -> np.ndarray:
+    return np.vander(position - order / 2, order + 1) @ _polynomials(order)
+
+
+@cache
+def _polynomials(order: int) -> np.ndarray:
+    """A column for each tap: its weight, in falling powers of the distance from the centre."""
+    nodes = np.arange(order + 1) - order / 2
+    others = [np.delete(nodes, j) for j in range(order + 1)]
+    return np.array(
+        [np.poly(rest) / np.prod(node - rest) for node, rest in zip(nodes, others, strict=True)]
+    ).T

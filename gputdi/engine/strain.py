@@ -1,0 +1,218 @@
+"""From h+ and hx at the barycentre to combinations: plan once, then call many times."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gputdi.algebra.catalogue import Combinations
+from gputdi.algebra.paths import LINKS
+from gputdi.backends.interface import Clock, Job, StrainJob
+from gputdi.engine.devices import backend_name, running_on
+from gputdi.engine.execute import tree_on
+from gputdi.engine.offsets import block_levels
+from gputdi.engine.plan import DEFAULT_COMBINATIONS, Wanted, keyed_combinations, make_plan
+from gputdi.engine.strain_checks import check_resolution, checked_waves
+from gputdi.engine.tiling import WAVE_TOLERANCE
+from gputdi.errors import InputError
+from gputdi.ground import limits
+from gputdi.ground.arrays import Array, device_of, moved, namespace, on_device
+from gputdi.ground.checks import checked_order, real_array, whole_number
+from gputdi.model.orbits import Orbits, barycentric, turning_rate
+from gputdi.model.response import Geometry, geometry_of, projected
+from gputdi.model.sky import Sky, axes_in, turned_axes
+from gputdi.records.measurements import LISA_LASER_FREQUENCY, Tables
+from gputdi.records.result import TDI
+from gputdi.records.streams import Holes
+from gputdi.records.tables import Sampling, curves_on, tabulated_arms
+
+# One position; one for each row; or ecliptic longitudes and latitudes, of shape (2,) or (batch, 2).
+Skies: TypeAlias = Sky | Sequence[Sky] | Array
+# Cubics between knots that are this many seconds apart, or this many radians of the
+# constellation's turn, follow a wave's lags to 2e-10 s.
+_KNOT_SECONDS, _KNOT_TURN = 1e4, 1e-2
+
+
+def strain_to_tdi(
+    plus: Array,
+    cross: Array,
+    sky: Skies,
+    orbits: Orbits,
+    fs: float,
+    t0: float = 0.0,
+    combinations: Combinations = DEFAULT_COMBINATIONS,
+    order: int = 20,
+    backend: str | None = None,
+) -> TDI:
+    """The combinations' response to a wave, in fractional frequency and barycentric time.
+
+    plus, cross: h+ and hx at the barycentre, at the times t0 + n / fs in seconds on the orbits'
+        axis. NumPy or CuPy, of shape (samples,) or (batch, samples).
+    sky: a `gputdi.model.Sky`, whose frame fixes the polarisation axes, or a list with one for each
+        row; or ecliptic (longitude, latitude) in radians, of shape (2,) or (batch, 2).
+    orbits: from `read_orbits` or `gputdi.model`.
+
+    The other arguments are those of `process`. The result has the shape, the times and the kind of
+    array of the input. A wave needs up to 500 s to or from the barycentre, so one end loses that
+    much to NaN, beside the combinations' own margins. Signs are those of LISA GW Response and
+    PyTDI.
+    """
+    plus, cross = checked_waves(plus, cross)
+    with device_of(plus):
+        plan = StrainPlan(
+            orbits, fs, plus.shape[-1], t0, combinations, order, backend_name(backend, plus)
+        )
+        if on_device(plus):
+            check_resolution(plus, cross, plan.fs, plan.order)
+        return plan(plus, cross, sky)
+
+
+class StrainPlan:
+    """`strain_to_tdi` for a sampler: build it once, and call it as `plan(plus, cross, sky)`.
+
+    size: the samples in a row of the waves. The other arguments are those of `strain_to_tdi`.
+    backend: by default "cpu". With "cuda" the plan lives on the current GPU. A call there with CuPy
+        arrays, and one `Sky` or a CuPy array of positions, copies nothing and never waits. So it
+        cannot check that the waves are sampled finely enough: try one with `strain_to_tdi` first.
+
+    `margins` are the samples at the start and at the end that are NaN for some sky position.
+    """
+
+    def __init__(
+        self,
+        orbits: Orbits,
+        fs: float,
+        size: int,
+        t0: float = 0.0,
+        combinations: Combinations = DEFAULT_COMBINATIONS,
+        order: int = 20,
+        backend: str | None = None,
+    ) -> None:
+        if not isinstance(orbits, Orbits):
+            raise InputError(
+                f"orbits must be gputdi.model.Orbits, not {orbits!r}. Read a file with "
+                "gputdi.read_orbits"
+            )
+        self.fs, self.t0 = (
+            limits.RATE.checked("the sampling rate fs", fs),
+            limits.TIME.checked("t0", t0),
+        )
+        self.size, self.order = (
+            whole_number("the number of samples", size, 0, 1 << 32),
+            checked_order(order),
+        )
+        self.combinations, self.orbits = keyed_combinations(combinations), barycentric(orbits)
+        self.backend = backend_name(backend, None)
+        sampling = Sampling(self.t0, self.fs, self.size)
+        arms = tabulated_arms(self.orbits, sampling)
+        values, wanted = tuple(self.combinations.values()), Wanted(False, self.order, False)
+        plan = make_plan(values, Tables(arms, None, {}, Holes()), wanted, WAVE_TOLERANCE, False)
+        self._step_bits, geometry = _geometry_on_knots(self.orbits, sampling)
+        self._host_geometry, self._own_margins = geometry, plan.margins
+        farthest = np.linalg.norm(geometry.receivers, axis=0).max() + geometry.light_times.max()
+        self._spare = self.order + 2
+        lag = math.ceil(farthest * self.fs) + self._spare // 2
+        self.margins = plan.margins[0] + lag, plan.margins[1] + lag
+        self._light_times = dict(zip(LINKS, arms.light_times.mean(axis=1).tolist(), strict=True))
+        with running_on(self.backend) as kernels:
+            xp = kernels.xp
+            self._geometry = Geometry._make(moved(part, xp) for part in geometry)
+            delays, levels = curves_on(arms.curves, xp), block_levels(None, 0, None)
+            settings = Clock.OFF, True, self.order, plan.reach, plan.tiles
+            self._job = Job((), delays, delays, tree_on(plan.tree, xp), levels, *settings)
+        self._last: tuple[Sky, Array] | None = None
+
+    def __call__(self, plus: Array, cross: Array, sky: Skies) -> TDI:
+        """The arguments and the result are those of `strain_to_tdi`."""
+        plus, cross = checked_waves(plus, cross)
+        if plus.shape[-1] != self.size:
+            raise InputError(
+                f"the plan is for {self.size} samples, and the waves have {plus.shape[-1]}"
+            )
+        with running_on(self.backend, self._geometry.light_times) as kernels:
+            xp, batch = kernels.xp, plus.size // max(self.size, 1)
+            projections = self._projections(sky, batch if plus.ndim > 1 else 1, xp)
+            if not on_device(plus):
+                check_resolution(plus, cross, self.fs, self.order)
+            waves = (moved(wave, xp).reshape(batch, self.size) for wave in (plus, cross))
+            out = xp.empty((len(self.combinations), batch, self.size))
+            kernels.respond(
+                StrainJob(next(waves), next(waves), projections, self._step_bits, self._job), out
+            )
+            rows = moved(out, namespace(plus)).reshape(len(self.combinations), *plus.shape)
+        settings = {"clock": False, "order": self.order, "backend": self.backend, "tcb": True}
+        return TDI(
+            _series=dict(zip(self.combinations, rows, strict=True)),
+            combinations=self.combinations,
+            fs=self.fs,
+            t0=self.t0,
+            units="fractional",
+            laser_frequency=LISA_LASER_FREQUENCY,
+            settings=settings | {"light_times": self._light_times},
+            metadata={"orbits": self.orbits, "timescale": "tcb", "wave_sign": 1},
+        )
+
+    def _projections(self, sky: Skies, batch: int, xp: Any) -> Array:
+        """As `StrainJob` takes them. Those of one position are kept for the next call."""
+        if isinstance(sky, Sky) and (last := self._last) and last[0] == sky:
+            return last[1]
+        axes = self._axes(sky, batch)
+        self._check_length(axes)
+        # Plain numbers reach a GPU as arguments, where an array would have to be uploaded.
+        single = isinstance(axes, np.ndarray) and axes.shape[2] == 1
+        components = axes[..., 0].tolist() if single else moved(axes, xp)[..., None, None]
+        table = xp.empty((axes.shape[2], 4, *self._geometry.light_times.shape))
+        for number, part in enumerate(projected(self._geometry, components)):
+            table[:, number] = part * self.fs if number > 1 else part
+        table = table.reshape(axes.shape[2], 24, -1)
+        if isinstance(sky, Sky):
+            self._last = sky, table
+        return table
+
+    def _axes(self, sky: Skies, batch: int) -> Array:
+        """k, u and v in the orbits' frame, with shape (3, xyz, positions)."""
+        skies = [sky] if isinstance(sky, Sky) else sky
+        if (
+            isinstance(skies, list | tuple)
+            and skies
+            and all(isinstance(each, Sky) for each in skies)
+        ):
+            axes = np.stack([axes_in(self.orbits.frame, each) for each in skies], axis=-1)
+        else:
+            angles = real_array("sky", sky, unit="rad")
+            if angles.ndim not in (1, 2) or angles.shape[-1] != 2:
+                raise InputError(
+                    "sky must be gputdi.model.Sky, a list of them, or (longitude, latitude) of "
+                    f"shape (2,) or (batch, 2), not of shape {angles.shape}"
+                )
+            axes = turned_axes(angles.reshape(-1, 2), self.orbits.frame)
+        if axes.shape[2] not in (1, batch):
+            raise InputError(
+                f"there are {axes.shape[2]} sky positions for {batch} wave(s); give one, or one "
+                "for each row"
+            )
+        return axes
+
+    def _check_length(self, axes: Array) -> None:
+        if on_device(axes):
+            lost = self.margins[0] + self._own_margins[1]
+        else:
+            lags = np.tensordot(axes[0], self._host_geometry.receivers[..., [0, -1]], (0, 0))
+            farthest = np.abs(lags).max() + self._host_geometry.light_times.max()
+            lost = math.ceil(farthest * self.fs) + self._spare + sum(self._own_margins)
+        if self.size <= lost:
+            raise InputError(
+                f"the waveform is too short: it has {self.size} samples, and the light time from "
+                f"the barycentre and the combinations use up {lost}. Give more than "
+                f"{lost / self.fs:.4g} s"
+            )
+
+
+def _geometry_on_knots(orbits: Orbits, sampling: Sampling) -> tuple[int, Geometry]:
+    t0, fs, size = sampling
+    turning = 2 * np.pi * turning_rate(orbits, t0, t0 + size / fs)
+    seconds = min(_KNOT_SECONDS, _KNOT_TURN / turning if turning else math.inf)
+    span = max(size - 1, 3)
+    step_bits = max(int(math.log2(min(seconds * fs, span / 3))), 0)
+    return step_bits, geometry_of(orbits, t0 + np.arange(0, span + 1, 1 << step_bits) / fs)

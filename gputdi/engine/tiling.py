@@ -1,0 +1,64 @@
+"""Chooses among the short cuts of `gputdi.backends.expansion`, by a record's delays."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from gputdi.algebra.combination import Combination, terms_of
+from gputdi.backends import expansion
+from gputdi.backends.interface import Tiles
+from gputdi.engine.laser_residual import floor_over_laser_noise
+from gputdi.records.tables import Arms, Sampling
+
+# Of the noise floor. A third of the 1% that is promised leaves room for the bounds' roughness.
+_SHARE = 0.003
+# Of the laser noise: what float64 leaves in any case, and so the least that is worth asking for.
+_ROUNDING = 3e-14
+# In samples: how far a shift may be from its parabola.
+_LARGEST_STRAY = 1e-10
+# On shorter arms, in seconds, even a Michelson's floor is within reach of rounding.
+_SHORTEST_ARM = 2.0
+_LONGEST_SECONDS = 1024.0
+# Without laser noise, errors need only be small against the wave itself.
+WAVE_TOLERANCE = 1e-11
+
+
+def tolerance_for(combinations: Iterable[Combination], arms: Arms) -> float:
+    """The white error that one reading may have, as a share of the laser noise. 0 allows none."""
+    if arms.light_times.mean() < _SHORTEST_ARM or arms.sampling.size < 2 * expansion.LONGEST_TILE:
+        return 0.0
+    arm = float(f"{arms.light_times.mean():.2g}")
+    shares = (floor_over_laser_noise(v, arm) / math.sqrt(len(terms_of(v))) for v in combinations)
+    return max(_SHARE * min(shares), _ROUNDING)
+
+
+def choose_tiles(
+    combinations: Iterable[Combination], arms: Arms, order: int, tolerance: float
+) -> Tiles:
+    """The longest tiles that keep every error within the tolerance, or else the exact form."""
+    if not (
+        tolerance and arms.smooth and expansion.LOWEST_ORDER <= order <= expansion.HIGHEST_ORDER
+    ):
+        return Tiles()
+    values, spacing = arms.coarse.values, 1 << arms.coarse.step_bits
+    rates, jerks = (np.diff(values, n) / spacing**n for n in (1, 3))
+    # Along a path the clocks' rates cancel but for the two ends', and the arms' add up.
+    links = max(len(term.word) for value in combinations for term in terms_of(value)) + 1
+    clocks, flexing = (np.abs(rates + sign * rates[::-1]).max(initial=0) / 2 for sign in (-1, 1))
+    rho, jerk = clocks + links * flexing, np.abs(jerks).max(initial=0)
+    length = expansion.LONGEST_TILE
+    while length >= expansion.SHORTEST_TILE:
+        errors = 0.016 * jerk * length**2, 0.3 * rho**3 * length**1.5
+        brief = length <= _LONGEST_SECONDS * arms.sampling.fs or tolerance >= WAVE_TOLERANCE
+        if brief and max(errors) < tolerance and 0.008 * jerk * length**3 < _LARGEST_STRAY:
+            return Tiles(length, 0, length / 2 * math.sqrt(tolerance / math.sqrt(length)))
+        length //= 2
+    return Tiles()
+
+
+def grid_origin(sampling: Sampling, length: int) -> int:
+    """Where a grid starts that is tied to time 0, so that all chunks of a record share it."""
+    # The odd fraction keeps rounding from tipping a t0 that is on a sample, or half way between
+    # two.
+    return -(math.floor(sampling.t0 * sampling.fs + 0.3183) % length) if length else 0

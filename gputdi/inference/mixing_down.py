@@ -1,0 +1,59 @@
+"""Reduces a long series to a few slow sums about one frequency, in flat memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.ground.arrays import Array, moved, namespace, to_host
+from gputdi.inference.stretches import Stretch, long_runs
+
+LEAST_CYCLES = 16
+_SHORTEST_RAMP = 200.0
+_PIECE = 1 << 17
+
+
+class SplineSums(NamedTuple):
+    """Integrals against the cubic B-spline of every knot, from the one before the first sample."""
+
+    mixed: np.ndarray  # of the tapered data, mixed down
+    weights: np.ndarray  # of the taper
+    gain: float  # by how much tapering makes the data's weight exceed its variance
+
+
+def spline_sums(series: Array, fs: float, f0: float, spacing: int) -> SplineSums:
+    """`series` is anything that can be sliced, and the knots are `spacing` samples apart."""
+    xp, ramp = namespace(series), math.ceil(max(1 / f0, _SHORTEST_RAMP) * fs)
+    least = max(math.ceil(LEAST_CYCLES * fs / f0), 4 * ramp)
+    runs = long_runs(series, fs, least, f"estimation at {f0:g} Hz")
+    u = np.arange(spacing) / spacing
+    splines = np.array([(1 - u) ** 3, 4 - 6 * u**2 + 3 * u**3, 1 + 3 * (u + u**2 - u**3), u**3]) / 6
+    mixer = splines * np.exp(-2j * np.pi * f0 / fs * np.arange(spacing))
+    of_data, of_taper = (
+        moved(rows.T, xp) for rows in (np.vstack([mixer.real, mixer.imag]), splines)
+    )
+    sums, power = np.zeros((-(-series.size // spacing), 12)), 0.0
+    piece = spacing * max(_PIECE // spacing, 1)
+    for start, stop in runs:
+        stretch = Stretch(series, fs, (start, stop), ramp)
+        for first in range(start - start % spacing, stop, piece):
+            low, high = max(first, start), min(first + piece, stop)
+            tapered, taper = xp.zeros((2, -(-(high - first) // spacing) * spacing))
+            taper[low - first : high - first] = stretch.taper(low, high)
+            tapered[low - first : high - first] = stretch.detrended(low, high)
+            parts = (
+                (tapered * taper).reshape(-1, spacing) @ of_data,
+                taper.reshape(-1, spacing) @ of_taper,
+            )
+            sums[first // spacing :][: taper.size // spacing] += np.hstack(
+                [to_host(p) for p in parts]
+            )
+            power += float((taper * taper).sum())
+    turns = np.exp(-2j * np.pi * f0 / fs * spacing * np.arange(len(sums)))[:, None]
+    mixed, weights = _by_knot((sums[:, :4] + 1j * sums[:, 4:8]) * turns), _by_knot(sums[:, 8:])
+    return SplineSums(mixed / fs, weights / fs, float(weights.sum() / power))
+
+
+def _by_knot(by_interval: np.ndarray) -> np.ndarray:
+    """Each interval touches four splines, the first of which is centred one knot before it."""
+    return np.sum([np.pad(by_interval[:, k], (k, 3 - k)) for k in range(4)], axis=0)

@@ -1,0 +1,149 @@
+"""The files of LISA Instrument. The truth that their settings also hold is never read."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from gputdi.algebra.paths import LEFT_LINKS, RIGHT_LINKS
+from gputdi.errors import InputError
+from gputdi.ground.checks import finite_number, positive_number
+from gputdi.io.hdf5 import json_object, plain, setting
+from gputdi.io.layout import Layout, present, sampling_of
+from gputdi.model.noise import Noise, described
+from gputdi.model.orbits import SPEED_OF_LIGHT
+from gputdi.records.streams import DWS_NAMES, STREAM_NAMES
+from gputdi.records.tables import Sampling
+from gputdi.records.time_correlations import SPACECRAFT, TimeCorrelations, checked_correlations
+
+_LONGEST_LITERAL = 10_000
+# Version 1.1 does not record its anti-alias filter. This is its default, in seconds.
+_DEFAULT_FILTER_DELAY = 4.5
+_MOST_CORRELATIONS = 10**7
+
+
+class _Dialect(NamedTuple):
+    science: str
+    reference: str
+    start_up: int
+    wave_sign: int
+
+    @property
+    def streams(self) -> dict[str, str]:
+        sci, ref = self.science, self.reference
+        names = f"{sci}_carriers", "tmi_carriers", f"{ref}_carriers", f"{sci}_usbs", f"{ref}_usbs"
+        return dict(
+            zip(
+                (*STREAM_NAMES, *DWS_NAMES),
+                (*names, f"{sci}_dws_phis", f"{sci}_dws_etas"),
+                strict=True,
+            )
+        )
+
+
+_DIALECTS = _Dialect("sci", "ref", 0, 1), _Dialect("isi", "rfi", 200, -1)
+
+
+def layout_of(file: h5py.File) -> Layout | None:
+    for dialect in _DIALECTS:
+        if any(name in file for name in set(dialect.streams.values()) - {"tmi_carriers"}):
+            return _layout(file, dialect)
+    return None
+
+
+def _layout(file: h5py.File, dialect: _Dialect) -> Layout:
+    settings = (
+        json_object(file.attrs, "metadata_json") if "metadata_json" in file.attrs else file.attrs
+    )
+    t0, fs, size = sampling_of(settings)
+    if size <= dialect.start_up:
+        raise InputError(f"it has {size} samples, and the first {dialect.start_up} are start-up")
+    streams = present(file, dialect.streams)
+    arguments = {"total": True, "laser_frequency": setting(settings, "central_freq")}
+    arguments["time_correlations"] = _time_correlations(file, settings)
+    if "sci_sideband" in streams:
+        arguments["modulation_frequencies"] = _literal(settings, "modulation_freqs")
+    ambiguity = _literal(settings, "prn_ambiguity") if "prn_ambiguity" in settings else None
+    metadata = {
+        "origin": f"LISA Instrument {plain(file.attrs.get('version', ''))}".strip(),
+        "timescale": "clocks",
+        "wave_sign": dialect.wave_sign,
+        "filter_delay": _filter_delay(settings),
+    }
+    return Layout(
+        Sampling(t0 + dialect.start_up / fs, fs, size - dialect.start_up),
+        streams,
+        arguments,
+        metadata | _noise(settings, dialect),
+        skipped=dialect.start_up,
+        pseudoranges="mprs" if "mprs" in file else None,
+        ambiguity=ambiguity and positive_number("prn_ambiguity", ambiguity) / SPEED_OF_LIGHT,
+    )
+
+
+def _time_correlations(file: h5py.File, settings: Mapping[str, Any]) -> TimeCorrelations | None:
+    holder = file.get("moc_time_correlations")
+    if holder is None or not {"telemetry_t0", "telemetry_dt"} <= set(settings):
+        return None
+    rows = [holder[name] for name in SPACECRAFT]
+    if max(row.size for row in rows) > _MOST_CORRELATIONS:
+        raise InputError(f"it claims over {_MOST_CORRELATIONS} time correlations. Export it again")
+    offsets = np.array(np.broadcast_arrays(*(np.atleast_1d(row[()]) for row in rows)))
+    start, step = (
+        finite_number(name, setting(settings, name)) for name in ("telemetry_t0", "telemetry_dt")
+    )
+    return checked_correlations((start + step * np.arange(offsets.shape[1]), offsets))
+
+
+def _noise(settings: Mapping[str, Any], dialect: _Dialect) -> dict[str, Any]:
+    """The file's noise levels, each as the rms over the benches."""
+    sci, ref = dialect.science, dialect.reference
+    if not {"testmass_asds", f"oms_{sci}_carrier_asds"} <= set(settings):
+        return {}
+    names = {
+        "laser": "laser_asds",
+        "clock": "clock_asds",
+        "test_mass": "testmass_asds",
+        "optical_path": f"oms_{sci}_carrier_asds",
+        "sideband": f"oms_{sci}_usb_asds",
+        "test_mass_readout": "oms_tmi_carrier_asds",
+        "reference": f"oms_{ref}_carrier_asds",
+        "reference_sideband": f"oms_{ref}_usb_asds",
+        "backlink": "backlink_asds",
+        "modulation": "modulation_asds",
+        "right_modulation": "modulation_asds",
+        "readout_knee": "oms_fknees",
+        "test_mass_red_knee": "testmass_fknees",
+        "test_mass_blue_knee": "testmass_fbreak",
+    }
+    levels = {}
+    for ours, theirs in ((k, v) for k, v in names.items() if v in settings):
+        values = _literal(settings, theirs)
+        if isinstance(values, Mapping):
+            benches = {"modulation": LEFT_LINKS, "right_modulation": RIGHT_LINKS}.get(ours, values)
+            values = [values[bench] for bench in benches]
+        levels[ours] = float(np.sqrt(np.mean(np.square(values, dtype=float))))
+    return {"noise": described(Noise(**levels))}
+
+
+def _filter_delay(settings: Mapping[str, Any]) -> float:
+    if "aafilter_group_delay" in settings:
+        return finite_number("aafilter_group_delay", setting(settings, "aafilter_group_delay"))
+    if "aafilter_coeffs" in settings:
+        taps = np.size(_literal(settings, "aafilter_coeffs"))
+        return (taps - 1) / 2 / positive_number("physics_fs", setting(settings, "physics_fs"))
+    return _DEFAULT_FILTER_DELAY
+
+
+def _literal(settings: Mapping[str, Any], name: str) -> Any:
+    """A setting that may have been stored as the repr of plain data. It is parsed, never run."""
+    value = setting(settings, name)
+    if not isinstance(value, str):
+        return value
+    try:
+        # Under NumPy 2 the repr of a number names its type.
+        return ast.literal_eval(value[:_LONGEST_LITERAL].replace("np.float64", ""))
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        raise InputError(f"its setting {name} is not plain data: {value[:60]!r}") from None

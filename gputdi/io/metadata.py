@@ -1,0 +1,33 @@
+"""The metadata that gputdi's own files carry: orbits and a fit as groups, and the rest as JSON."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gputdi.io.hdf5 import json_object, plain
+from gputdi.model.orbits import Orbits, arguments_of
+from gputdi.records.tilt import TTLFit
+
+
+def store_metadata(file: h5py.File, metadata: Mapping[str, Any]) -> None:
+    rest = dict(metadata)
+    if orbits := rest.pop("orbits", None):
+        group = file.create_group("constellation")
+        for name, value in arguments_of(orbits).items():
+            (group if isinstance(value, np.ndarray) else group.attrs)[name] = value
+    if fit := rest.pop("ttl", None):
+        file.create_group("ttl").update(vars(fit))
+    file.attrs["metadata"] = json.dumps(rest)
+
+
+def stored_metadata(file: h5py.File) -> dict[str, Any]:
+    metadata = json_object(file.attrs, "metadata")
+    if group := file.get("constellation"):
+        samples = {name: dataset[()] for name, dataset in group.items()}
+        metadata["orbits"] = Orbits(**samples, **{k: plain(v) for k, v in group.attrs.items()})
+    if group := file.get("ttl"):
+        metadata["ttl"] = TTLFit(**{name: dataset[()] for name, dataset in group.items()})
+    return metadata

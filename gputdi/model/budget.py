@@ -1,0 +1,116 @@
+"""How each independent noise enters eta and r, and so any combination.
+
+Everything is in fractional frequency. `r` stands for the sideband less the carrier here, before
+the division by the modulation frequency. Factors are complex, with the shape of the frequencies.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.derivation import clock_difference
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
+from gputdi.algebra.polynomial import Term, clock_obstacle, collect
+from gputdi.ground.arrays import Array, namespace
+from gputdi.model.closure import closed_factors
+from gputdi.model.instrument import Instrument
+from gputdi.model.noise import noise_shape
+from gputdi.model.transfer import transfer
+
+
+class Factors(NamedTuple):
+    """What a combination multiplies each link's eta and r by."""
+
+    eta: dict[str, Array]
+    r: dict[str, Array]
+
+
+class Share(NamedTuple):
+    """One noise's amplitude in a combination: through eta, and through the clock subtraction."""
+
+    kind: str
+    direct: Array
+    subtracted: Array
+
+
+def factors_of(
+    terms: tuple[Term, ...], f: Array, instrument: Instrument, delays: Sequence[float], closed: bool
+) -> Factors:
+    through_r = transfer(clock_correction(terms, instrument), f, delays)
+    if closed:
+        m = [instrument.modulation_frequencies[link[::-1]] for link in LINKS]
+        scaled = closed_factors([x * y for x, y in zip(through_r, m, strict=True)], f, delays)
+        through_r = [x / y for x, y in zip(scaled, m, strict=True)]
+    rows = transfer(terms, f, delays), through_r
+    return Factors(*(dict(zip(LINKS, each, strict=True)) for each in rows))
+
+
+def shares(
+    factors: Factors,
+    f: Array,
+    instrument: Instrument,
+    delays: Sequence[float],
+    reference_sidebands: bool = True,
+) -> Iterator[Share]:
+    """Those of all the noises that are on, always in the same order."""
+    noise, nu = instrument.noise, instrument.laser_frequency
+    amplitudes: dict[str, Array] = {}
+    for name, kind, direct, subtracted in _couplings(
+        factors, f, instrument, delays, float(reference_sidebands)
+    ):
+        if level := getattr(noise, name):
+            if name not in amplitudes:
+                amplitudes[name] = level * noise_shape(name, f, nu, noise)
+            yield Share(kind, amplitudes[name] * direct, amplitudes[name] * subtracted)
+
+
+def _couplings(
+    factors: Factors, f: Array, instrument: Instrument, delays: Sequence[float], with_m: float
+) -> Iterator[tuple[str, str, Array, Array]]:
+    """For each noise: the name of its level, its kind, and its factors through eta and r."""
+    p, r = factors
+    a, b, m = (
+        instrument.sci_beat_notes,
+        instrument.ref_beat_notes,
+        instrument.modulation_frequencies,
+    )
+    nu = instrument.laser_frequency
+    # What a noise on the far end of a link is multiplied by, keyed by that far bench.
+    lags = {k: namespace(f).exp(-2j * np.pi * f * d) for k, d in zip(LINKS, delays, strict=True)}
+    p_sent, r_sent = ({k[::-1]: rows[k] * lags[k] for k in LINKS} for rows in factors)
+    for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
+        clock = a[ij] * p[ij] + (a[ik] + b[ij]) * p[ik] - b[ij] * p_sent[ik]
+        measured = sum(m[k] * r_sent[k] - m[k[::-1]] * r[k] for k in (ij, ik))
+        yield "clock", "clock", -clock / nu, measured / nu
+        # The factors of the difference of this spacecraft's lasers, and of its M.
+        lasers, of_m = p[ik] - p_sent[ik], (r_sent[ik] - r[ik]) * with_m
+        for bench, side, modulation in ((ij, 1, "modulation"), (ik, -1, "right_modulation")):
+            motion = p[bench] + p_sent[bench]
+            yield "optical_path", "readout", p[bench], -r[bench]
+            yield "sideband", "readout", 0.0, r[bench]
+            yield "test_mass", "test_mass", motion, 0.0
+            yield "test_mass_readout", "readout", motion / 2, 0.0
+            yield "reference", "readout", (motion + side * lasers) / 2, side * of_m / 2
+            yield "reference_sideband", "readout", 0.0, of_m / 2
+            yield "backlink", "readout", lasers / 2, 0.0
+            in_r = r_sent[bench] - r[bench] + side * of_m
+            yield modulation, "modulation", 0.0, in_r * m[bench] / nu
+
+
+def clock_correction(terms: tuple[Term, ...], instrument: Instrument) -> Iterator[Term]:
+    """What subtraction adds, as terms in the sideband minus the carrier."""
+    if clock_obstacle(terms):
+        return
+    a, b = instrument.sci_beat_notes, instrument.ref_beat_notes
+    ref_by_spacecraft = dict(zip("123", b.values(), strict=True))
+    parts = []
+    for link, word, weight in terms:
+        if link in LEFT_LINKS:
+            beat_note = a[link] - ref_by_spacecraft[link[1]]
+            parts.append(((link, word), -weight * ref_by_spacecraft[link[1]]))
+        else:
+            beat_note = a[link] + ref_by_spacecraft[link[0]]
+        parts += [((r.link, r.word), weight * beat_note * r.weight) for r in clock_difference(word)]
+    for (link, word), weight in collect(parts).items():
+        yield Term(link, word, weight / instrument.modulation_frequencies[link[::-1]])

@@ -1,0 +1,79 @@
+"""Clocks that are off, and drift."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gputdi.errors import InputError
+from gputdi.ground import limits
+from gputdi.model.orbits import RECEIVERS, SENDERS, Orbits, unchecked_light_times, unchecked_rates
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clocks:
+    """Each spacecraft's clock less barycentric time: offset + rate t + drift t^2 / 2.
+
+    Each has three values, in s, s/s and 1/s. The time t counts from `epoch`, in seconds on the
+    orbits' axis. The default rates and drifts are those of LISA Instrument.
+    """
+
+    offsets: Sequence[float] = (0.0, 0.0, 0.0)
+    rates: Sequence[float] = (5e-8, 6.25e-7, -3.75e-7)
+    drifts: Sequence[float] = (1.6e-15, 2e-14, -1.2e-14)
+    epoch: float = 0.0
+
+    def __post_init__(self) -> None:
+        ranges = {"offsets": limits.DELAY, "rates": limits.CLOCK_RATE, "drifts": limits.CLOCK_DRIFT}
+        for name, limit in ranges.items():
+            if np.shape(given := getattr(self, name)) != (3,):
+                raise InputError(f"the clocks' {name} need one value for each of three spacecraft")
+            vars(self)[name] = tuple(limit.checked(f"a clock's {name[:-1]}", v) for v in given)
+        vars(self)["epoch"] = limits.TIME.checked("the clocks' epoch", self.epoch)
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """In seconds at these barycentric times: (n,) or a row for each clock, to (3, n)."""
+        offsets, rates, drifts = np.array([self.offsets, self.rates, self.drifts])[..., None]
+        return offsets + (times - self.epoch) * (rates + (times - self.epoch) * drifts / 2)
+
+    def rate(self, times: np.ndarray) -> np.ndarray:
+        return np.array(self.rates)[:, None] + np.array(self.drifts)[:, None] * (times - self.epoch)
+
+    def barycentric(self, readings: np.ndarray) -> np.ndarray:
+        """When each clock shows these readings, with shape (3, n)."""
+        times = readings - self(readings)
+        for _ in range(3):
+            times = readings - self(times)
+        return times
+
+
+@dataclass(frozen=True)
+class Pseudoranges:
+    """The receiver's reading less the sender's, as a function of the first, without noise."""
+
+    orbits: Orbits
+    clocks: Clocks
+
+    def __call__(self, readings: np.ndarray) -> np.ndarray:
+        times, light_times = self._light(readings)
+        received, sent = self._at_both_ends(self.clocks, times, light_times)
+        return light_times + (received - sent)
+
+    def rates(self, readings: np.ndarray) -> np.ndarray:
+        times, light_times = self._light(readings)
+        received, sent = self._at_both_ends(self.clocks.rate, times, light_times)
+        flexing = np.array([unchecked_rates(self.orbits, t)[k] for k, t in enumerate(times)])
+        return (flexing * (1 + sent) + (received - sent)) / (1 + received)
+
+    def _light(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        times = self.clocks.barycentric(readings)[RECEIVERS]
+        rows = [unchecked_light_times(self.orbits, t)[link] for link, t in enumerate(times)]
+        return times, np.array(rows)
+
+    @staticmethod
+    def _at_both_ends(
+        function: Callable[[np.ndarray], np.ndarray], times: np.ndarray, light_times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        received = [function(t)[i] for t, i in zip(times, RECEIVERS, strict=True)]
+        sent = [function(t)[j] for t, j in zip(times - light_times, SENDERS, strict=True)]
+        return np.array(received), np.array(sent)

@@ -1,0 +1,38 @@
+"""Closure as a filter in frequency: what it does to the noise of the six r.
+
+docs/method.md derives it. `gputdi.engine.closure` is the same filter in time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
+from gputdi.ground.arrays import Array, namespace
+
+
+def closed_factors(factors: Sequence[Array], f: Array, delays: Sequence[float]) -> list[Array]:
+    """The factors of the measured r, given those of the closed r. `delays` are in seconds."""
+    xp, d = namespace(f), dict(zip(LINKS, delays, strict=True))
+    given, result = (dict(zip(LINKS, factors, strict=True)) for _ in range(2))
+    round_trip = sum(delays) / 3
+
+    def lag(seconds: float) -> Array:
+        return xp.exp(-2j * np.pi * f * seconds)
+
+    # By how much the first clock is ahead of each. The three estimates meet on the first.
+    ahead = {"1": 0.0} | {j: (d["1" + j] - d[j + "1"]) / 2 for j in "23"}
+    on_first = {link: given[link] * lag(-ahead[link[0]]) / 6 for link in LINKS}
+    of_s = sum(on_first[link] for link in LEFT_LINKS) - sum(on_first[link] for link in RIGHT_LINKS)
+    for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
+        of_u = on_first[ij] + on_first[ij[::-1]] - on_first[ik] - on_first[ik[::-1]]
+        of_u = of_u * lag(ahead[ij[0]] - 0.75 * round_trip)
+        for first, other, sign in ((ij, ik, 1), (ik, ij, -1)):
+            boxcar = (1 - lag(d[other] + d[other[::-1]])) / (2j * np.pi * f * round_trip)
+            result[first] = result[first] - sign * of_u * boxcar
+            result[first[::-1]] = result[first[::-1]] - sign * of_u * boxcar * lag(d[first])
+            elapsed = ahead[ij[0]] - round_trip / 2
+            for link in (first, first[1] + other[1], other[::-1]):
+                result[link] = result[link] - sign * of_s / 3 * lag(elapsed)
+                elapsed += d[link]
+    return [result[link] for link in LINKS]

@@ -1,0 +1,149 @@
+"""The survey that fits the tilt-to-length coefficients and the ranging biases, span by span."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gputdi.algebra.catalogue import combination
+from gputdi.algebra.combination import terms_of
+from gputdi.errors import InputError
+from gputdi.ground.arrays import finite_runs, to_host
+from gputdi.model.transfer import transfer
+from gputdi.pipeline.ranging import shortened
+from gputdi.pipeline.stage import Block, Overview, Source, Spread
+from gputdi.pipeline.tdi import FormTDI
+from gputdi.pipeline.tilt import tilt_scale
+from gputdi.pipeline.whitening import Equations, band_spectra, solve
+from gputdi.records.measurements import Measurements, dws_of, tables_of
+from gputdi.records.tables import coarse_delays
+from gputdi.records.tilt import COUPLINGS, TTLFit
+
+DEFAULT_SPAN = 6 * 3600.0
+_CHANNELS = ("X2", "Y2", "Z2")
+# In seconds. Within a window the delays count as constant, and clocks drift by under 10 ms.
+_WINDOW = 8192.0
+# A record is fitted on about this many windows, or on one in each span if that is more.
+_WINDOWS = 16
+_LEAST_BINS = 64
+# The result is linear in a bias, so its change over this many metres is its rate of change.
+_TRIAL_BIAS = 300.0
+# Priors keep what the data cannot tell at zero: m/rad for the couplings, and metres for the biases.
+_PRIOR = np.array([0.02] * COUPLINGS + [300.0] * 6)
+
+
+class _Span(NamedTuple):
+    windows: list[tuple[int, int]]  # in the order in which to try them
+    wanted: int
+
+
+def survey_tilt(
+    source: Source, overview: Overview, span: float, order: int, backend: str, spread: Spread
+) -> TTLFit:
+    clock = can_subtract_clocks(overview.probe)
+    tdi = FormTDI.planned([(combination(n), False) for n in _CHANNELS], overview, clock, order)
+    spans = list(_spans(overview.span, source.sampling.fs, span))
+    found = [fit for fit in spread(_SpanFit(source, tdi, backend), spans) if fit]
+    if not found:
+        raise InputError(
+            "the record is too short, or too broken by gaps, to fit tilt-to-length coefficients. "
+            "Give known ones, or a longer stretch"
+        )
+    return TTLFit(*map(np.array, zip(*found, strict=True)))
+
+
+def can_subtract_clocks(data: Measurements) -> bool:
+    known = data.total or data.sci_beat_notes is not None
+    return known and data.sci_sideband is not None and not data.metadata.get("proper_time")
+
+
+def has_biases(fit: TTLFit) -> bool:
+    """Whether the biases stand out. Taking off mere noise would harm other combinations."""
+    biases, covariances = fit.history[:, COUPLINGS:], fit.covariances[:, COUPLINGS:, COUPLINGS:]
+    if not covariances.any():
+        return bool(biases.any())
+    chi_squared = (biases * np.linalg.solve(covariances, biases[..., None])[..., 0]).sum()
+    return bool(chi_squared > 2 * biases.size + 8 * math.sqrt(2 * biases.size))
+
+
+def _spans(samples: tuple[int, int], fs: float, seconds: float) -> Iterator[_Span]:
+    size, longest = samples[1] - samples[0], max(_WINDOW * fs, 4096)
+    count = min(max(round(size / fs / seconds), 1), max(size // (16 * _LEAST_BINS), 1))
+    for low, high in pairwise(np.linspace(*samples, count + 1)):
+        edges = np.linspace(low, high, math.ceil((high - low) / longest) + 1).astype(int).tolist()
+        windows = list(pairwise(edges))
+        wanted = min(max(_WINDOWS // count, 1), len(windows))
+        chosen = ((np.arange(wanted) + 0.5) * len(windows) / wanted).astype(int).tolist()
+        spare = [window for number, window in enumerate(windows) if number not in chosen]
+        yield _Span([windows[number] for number in chosen] + spare, wanted)
+
+
+@dataclass(frozen=True)
+class _SpanFit:
+    source: Source
+    tdi: FormTDI
+    backend: str
+
+    def __call__(self, span: _Span) -> tuple[float, np.ndarray, np.ndarray] | None:
+        """The mean time of the data that were used, the 30 values, and their covariance."""
+        pieces: list[tuple[float, Equations]] = []
+        used = 0.0
+        for start, stop in span.windows:
+            if used > span.wanted - 0.5:
+                break
+            for time, samples, equations in self._pieces(self.source.load(start, stop)):
+                pieces.append((time, equations))
+                used += samples / (stop - start)
+        if not pieces:
+            return None
+        times, equations_of = zip(*pieces, strict=True)
+        time = np.average(times, weights=[len(each.data) for each in equations_of])
+        return float(time), *solve(equations_of, _PRIOR)
+
+    def _pieces(self, data: Measurements) -> Iterator[tuple[float, int, Equations]]:
+        """For each unbroken run: its middle, its samples, and its equations."""
+        channels = self._channels(data)
+        angles = np.array([to_host(v) for links in dws_of(data).values() for v in links.values()])
+        trials = [
+            self._channels(shortened(data, -_TRIAL_BIAS * unit[:, None])) for unit in np.eye(6)
+        ]
+        # A pseudorange that reads too much acts as these trials do.
+        of_biases = (np.array(trials) - channels) / _TRIAL_BIAS
+        delays = tables_of(data).arms.light_times.mean(axis=1)
+        # The channels remember the angles of about four light times ago.
+        lag = round(4 * delays.mean() * data.fs)
+        angles = np.pad(angles, ((0, 0), (lag, 0)), constant_values=np.nan)[:, : data.size]
+        for start, stop in finite_runs(of_biases.sum(axis=(0, 1)) + angles.sum(axis=0)):
+            rows = [channels, of_biases.reshape(18, -1), angles]
+            f, spectra, redundancy = band_spectra(np.vstack([r[:, start:stop] for r in rows]), data)
+            if f.size < _LEAST_BINS:
+                continue
+            middle = np.array([(start + stop) / 2])
+            delays = coarse_delays(tables_of(data).arms, middle)[:, 0] / data.fs
+            rates = tilt_scale(data) * spectra[21:] * np.exp(2j * np.pi * f * lag / data.fs)
+            columns = np.concatenate(
+                [_couplings(f, rates, delays), spectra[3:21].reshape(6, 3, -1)]
+            )
+            equations = Equations(spectra[:3].T, columns.T.copy(), redundancy)
+            yield data.t0 + middle[0] / data.fs, stop - start, equations
+
+    def _channels(self, data: Measurements) -> np.ndarray:
+        return np.array([to_host(row) for row in self.tdi(Block(0, data), self.backend).rows])
+
+
+def _couplings(f: np.ndarray, rates: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """Each of the 24 terms with a unit coefficient in the three channels, as (24, 3, f)."""
+    through = np.array([transfer(terms_of(combination(n)), f, delays) for n in _CHANNELS]).swapaxes(
+        0, 1
+    )
+    sent = (through * np.exp(-2j * np.pi * np.outer(delays, f))[:, None])[::-1]
+    return np.concatenate(
+        [
+            factors * angle[:, None]
+            for factors in (through, sent)
+            for angle in rates.reshape(2, 6, -1)
+        ]
+    )

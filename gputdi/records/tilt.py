@@ -1,0 +1,122 @@
+"""Tilt-to-length coefficients and ranging biases, fitted or known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gputdi.algebra.paths import LINKS
+from gputdi.errors import InputError
+from gputdi.ground import limits
+from gputdi.ground.aliases import PerLink
+from gputdi.ground.arrays import Array, to_host
+from gputdi.ground.checks import real_array
+from gputdi.records.links import numbers_by_link
+
+KINDS = ("local_phi", "local_eta", "distant_phi", "distant_eta")
+COUPLINGS, PARAMETERS = 24, 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTLFit:
+    """The tilt-to-length coefficients in m/rad, and the biases of the pseudoranges in metres.
+
+    With phi and eta a bench's angular rates, and nu the laser frequency, link ij holds the noise
+
+        -nu/c [local_phi phi_ij + local_eta eta_ij + D_ij (distant_phi phi_ji + distant_eta eta_ji)]
+
+    where each coefficient is that of the bench that jitters. A bias is what a pseudorange reads
+    too much. Between and just beyond the spans, both follow straight lines.
+
+    times: shape (spans,), the middle of the data that each span's fit used, in seconds.
+    history: shape (spans, 30): local_phi, local_eta, distant_phi, distant_eta and the biases, each
+        for the links 12, 23, 31, 13, 32, 21.
+    covariances: shape (spans, 30, 30).
+    """
+
+    times: np.ndarray
+    history: np.ndarray
+    covariances: np.ndarray
+
+    @property
+    def coefficients(self) -> dict[str, dict[str, float]]:
+        """The mean over the spans, by kind and by link."""
+        return _by_kind(self.history.mean(axis=0))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the 24 `coefficients`, in the order of `history`."""
+        return self._mean_covariance()[:COUPLINGS, :COUPLINGS]
+
+    @property
+    def sigma(self) -> dict[str, dict[str, float]]:
+        """The standard errors of `coefficients`. Some sums of them are known far better."""
+        return _by_kind(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def ranging_biases(self) -> dict[str, float]:
+        """The mean over the spans, by link."""
+        return dict(zip(LINKS, self.history.mean(axis=0)[COUPLINGS:].tolist(), strict=True))
+
+    @property
+    def ranging_sigma(self) -> dict[str, float]:
+        errors = np.sqrt(np.diag(self._mean_covariance()))[COUPLINGS:]
+        return dict(zip(LINKS, errors.tolist(), strict=True))
+
+    def at(self, times: Any) -> np.ndarray:
+        """The 30 values at these times in seconds, with shape (..., 30)."""
+        knots, values = self.corners()
+        return np.stack([np.interp(times, knots, column) for column in values.T], axis=-1)
+
+    def corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and values between which all is linear, and beyond which it is constant."""
+        if self.times.size == 1:
+            return self.times, self.history
+
+        def extended(rows: np.ndarray) -> np.ndarray:
+            ends = 2 * rows[[0, -1]] - rows[[1, -2]]
+            return np.concatenate([ends[:1], rows, ends[1:]])
+
+        return extended(self.times), extended(self.history)
+
+    def _mean_covariance(self) -> np.ndarray:
+        return self.covariances.sum(axis=0) / self.times.size**2
+
+    def __repr__(self) -> str:
+        rms = 1e3 * np.sqrt(np.mean(self.history[:, :COUPLINGS] ** 2))
+        return f"<TTLFit: {rms:.3g} mm/rad rms, in {self.times.size} span(s)>"
+
+
+# A fit; or known values: by kind and link, perhaps with "ranging_biases", or of shape (4, 6).
+Couplings: TypeAlias = TTLFit | Mapping[str, PerLink] | Array
+
+
+def as_fit(given: Couplings) -> TTLFit:
+    if isinstance(given, TTLFit):
+        return given
+    if not hasattr(given, "keys"):
+        table = to_host(real_array("ttl", given, unit=limits.COUPLING.unit))
+        if table.shape not in ((COUPLINGS,), (4, 6)):
+            raise InputError(
+                f"ttl takes True, a fit, a mapping with the keys {', '.join(KINDS)}, or an array "
+                f"of shape (4, 6), not one of shape {table.shape}"
+            )
+        given = dict(zip(KINDS, table.reshape(4, 6), strict=True))
+    # LISA Instrument says "ttl_coeffs_local_phis".
+    found = {str(key).removeprefix("ttl_coeffs_").removesuffix("s"): given[key] for key in given}
+    biases = found.pop("ranging_biase", 0.0)
+    if found.keys() != set(KINDS):
+        raise InputError(
+            f"known coefficients need the keys {', '.join(KINDS)}, and perhaps ranging_biases, "
+            f"not {', '.join(map(str, given))[:200]}"
+        )
+    rows = [numbers_by_link(kind, found[kind], limits.COUPLING) for kind in KINDS]
+    rows.append(numbers_by_link("ranging_biases", biases, limits.RANGING_BIAS))
+    values = np.array([list(row.values()) for row in rows]).reshape(1, PARAMETERS)
+    return TTLFit(np.zeros(1), values, np.zeros((1, PARAMETERS, PARAMETERS)))
+
+
+def _by_kind(values: np.ndarray) -> dict[str, dict[str, float]]:
+    rows = values[:COUPLINGS].reshape(4, 6).tolist()
+    return {kind: dict(zip(LINKS, row, strict=True)) for kind, row in zip(KINDS, rows, strict=True)}

@@ -1,0 +1,187 @@
+// The short cuts on a tile of samples. gputdi/backends/expansion.py gives each with its error.
+//
+// Two small kernels work out a Reading for each tile and edge. A sample then spends two FP64
+// operations on a tap of eta. What is small against eta is in float32, on differences of samples.
+
+// See Tiles in gputdi/backends/interface.py. `first` is the sample at which tile 0 starts.
+struct Tiles {
+    double* readings;
+    long long first, count, length, readings_per_tile;
+    double linear_below;
+};
+
+// With x the samples past the tile's middle, the shift is middle + x (slope + x bend), and its move
+// over h is move[0] + x (move[1] + x move[2]).
+struct Reading {
+    double middle, slope, bend, move[3];
+    double constant[ORDER + 1], linear[ORDER + 1];  // weights of the samples
+    float square[ORDER], of_r[R_ORDER], r_slope;    // weights of their differences
+    int form, tap, r_tap;                           // taps count from the output's own sample
+};
+static_assert(sizeof(Reading) <= 8 * READING_DOUBLES, "launch.py allots too little");
+
+// Differences of neighbouring samples, a row for each of a window's.
+struct Differences {
+    float* values;
+    long long row_length;
+};
+
+__device__ __forceinline__ Reading& reading_of(const Tiles& tiles, long long tile, int number) {
+    const long long place = (tile * tiles.readings_per_tile + number) * READING_DOUBLES;
+    return *reinterpret_cast<Reading*>(tiles.readings + place);
+}
+
+// Leaves in `move` each reading's shifts at the start, middle and end of each tile. The six
+// readings after the edges' are those of the first pass.
+extern "C" __global__ void walk_tiles(Tiles tiles, Curves delays, Tree tree) {
+    const long long tile = thread_sample();
+    if (tile >= tiles.count) return;
+    const int node = blockIdx.y;
+    const long long index = tiles.first + tile * tiles.length + node * (tiles.length / 2);
+    double shift = 0.0, stack[STACK_DEPTH];
+    stack[0] = shift;
+    for (int number = 0; number < tree.edge_count; ++number) {
+        const Edge edge = tree.edges[number];
+        if (edge.restore >= 0) shift = stack[edge.restore];
+        if (edge.save >= 0) stack[edge.save] = shift;
+        if (edge.advance) shift -= solve_advance<true>(delays, edge.link, index, shift).value;
+        reading_of(tiles, tile, number).move[node] = shift;
+        if (edge.steps && !edge.advance) {
+            shift += curve<true>(delays, edge.link, index, shift).value;
+        }
+    }
+    for (int number = tree.edge_count; number < tiles.readings_per_tile; ++number) {
+        const int link = number - tree.edge_count;
+        reading_of(tiles, tile, number).move[node] = curve<true>(delays, link, index, 0.0).value;
+    }
+}
+
+// Lagrange weights at `position` taps past the first, which sum to exactly 1.
+__device__ __forceinline__ void weigh(double position, int order, const double* denominators,
+                                      double* weights) {
+    double product = 1.0, total = 0.0, distance = position;
+#pragma unroll 1
+    for (int j = 0; j <= order; ++j, distance -= 1.0) {
+        weights[j] = product * denominators[j];
+        product *= distance;
+    }
+    product = 1.0;
+#pragma unroll 1
+    for (int j = order; j >= 0; --j) {
+        weights[j] = fma(weights[j], product, 6.0) - 6.0;  // multiples of 2^-50 add exactly
+        total += weights[j];
+        product *= position - j;
+    }
+    weights[order / 2] += 1.0 - total;
+}
+
+__device__ __forceinline__ void weigh_r(Reading& reading) {
+    const double whole = floor(-reading.middle);
+    double weights[R_ORDER + 1], later = 1.0;
+    weigh(R_ORDER / 2 - reading.middle - whole, R_ORDER, R_DENOMINATORS, weights);
+    for (int j = 0; j < R_ORDER; ++j) {
+        later -= weights[j];
+        reading.of_r[j] = static_cast<float>(later - (j < R_ORDER / 2));
+    }
+    reading.r_slope = static_cast<float>(reading.slope);
+    reading.r_tap = static_cast<int>(whole) - R_ORDER / 2;
+}
+
+__device__ __forceinline__ void weigh_eta(Reading& reading, double position, double h) {
+    double behind[ORDER + 1], sum = 0.0;
+    weigh(position - h, ORDER, DENOMINATORS, reading.linear);
+    weigh(position + h, ORDER, DENOMINATORS, behind);
+    if (reading.form == FORM_PARABOLA) weigh(position, ORDER, DENOMINATORS, reading.constant);
+#pragma unroll 1
+    for (int j = 0; j <= ORDER; ++j) {
+        const double mean = (reading.linear[j] + behind[j]) * 0.5;
+        if (reading.form == FORM_CHORD) reading.constant[j] = mean;
+        reading.linear[j] = mean - behind[j];
+        sum -= mean - reading.constant[j];
+        if (j < ORDER) reading.square[j] = static_cast<float>(sum);
+    }
+}
+
+extern "C" __global__ void weigh_tiles(Tiles tiles) {
+    if (thread_sample() >= tiles.count * tiles.readings_per_tile) return;
+    Reading& reading = reading_of(tiles, 0, thread_sample());
+    const double half = tiles.length / 2, middle = reading.move[1];
+    const double before = middle - reading.move[0], after = reading.move[2] - middle;
+    const double slope = (after + before) / (2.0 * half);
+    const double bend = (after - before) / (2.0 * half * half);
+    const double whole = floor(ROUNDING - middle), mu = -middle - whole;
+    // Rounded as the weights' positions will be, so that nothing is lost there.
+    const double near = (mu + 48.0) - 48.0, reach = half * (fabs(slope) + half * fabs(bend));
+    const double h = ((reach > LEAST_SPREAD ? reach : LEAST_SPREAD) + 48.0) - 48.0;
+
+    reading.middle = middle, reading.slope = slope, reading.bend = bend;
+    reading.move[0] = (near - mu) / h, reading.move[1] = slope / h, reading.move[2] = bend / h;
+    reading.tap = static_cast<int>(whole) - LEAD;
+    reading.form = h < tiles.linear_below ? FORM_CHORD : FORM_PARABOLA;
+    if (mu - h < -ROUNDING || mu + h > FADE_START) reading.form = FORM_EXACT;
+    if (reach == 0.0 && mu == 0.0) reading.form = FORM_COPY;
+    if (reading.form != FORM_COPY) weigh_r(reading);
+    if (reading.form == FORM_CHORD || reading.form == FORM_PARABOLA) {
+        weigh_eta(reading, LEAD + near, h);
+    }
+}
+
+// For the rows first_row + blockIdx.y of a window, each `size` long.
+extern "C" __global__ void take_differences(Window window, Differences differences, int first_row,
+                                            long long size) {
+    const long long k = thread_sample();
+    if (k + 1 >= size) return;
+    const int row = first_row + blockIdx.y;
+    const double* x = window_row(window, row);
+    differences.values[row * differences.row_length + k] = static_cast<float>(x[k + 1] - x[k]);
+}
+
+// One row of a window and its differences, and where a sample stands in them and in its tile.
+struct Place {
+    const double* samples;
+    const float* differences;
+    long long k, size;
+    double x;
+    float x_single;
+};
+
+__device__ __forceinline__ double read_eta(const Reading& reading, const Place& at) {
+    const long long tap = at.k + reading.tap;
+    if (reading.form == FORM_COPY) {
+        return tap + LEAD >= 0 && tap + LEAD < at.size ? at.samples[tap + LEAD] : nan("");
+    }
+    if (reading.form == FORM_EXACT) {
+        const double shift = fma(at.x, fma(at.x, reading.bend, reading.slope), reading.middle);
+        return interpolate<false>({at.samples, at.samples, 0, at.size}, at.k, shift).first;
+    }
+    if (tap < 0 || tap + ORDER >= at.size) return nan("");
+    const double u = fma(at.x, fma(at.x, reading.move[2], reading.move[1]), reading.move[0]);
+    double constant = 0.0, linear = 0.0;
+    if (reading.form == FORM_PARABOLA) {
+        float square = 0.0f;
+#pragma unroll
+        for (int j = 0; j < ORDER; ++j) square += reading.square[j] * at.differences[tap + j];
+        linear = u * square;
+    }
+#pragma unroll
+    for (int j = 0; j <= ORDER; ++j) {
+        constant = fma(reading.constant[j], at.samples[tap + j], constant);
+        linear = fma(reading.linear[j], at.samples[tap + j], linear);
+    }
+    return fma(u, linear, constant);
+}
+
+__device__ __forceinline__ double read_r(const Reading& reading, const Place& at) {
+    if (reading.form == FORM_COPY) return read_eta(reading, at);
+    const long long tap = at.k + reading.r_tap;
+    if (tap < 0 || tap + R_ORDER >= at.size) return nan("");
+    float change = -at.x_single * reading.r_slope * at.differences[tap + R_ORDER / 2];
+#pragma unroll
+    for (int j = 0; j < R_ORDER; ++j) change += reading.of_r[j] * at.differences[tap + j];
+    return at.samples[tap + R_ORDER / 2] + change;
+}
+
+// The Doppler factor minus 1, which is minus the shift's rate.
+__device__ __forceinline__ double smooth_excess(const Reading& reading, double x, double doppler) {
+    return -doppler * fma(x + x, reading.bend, reading.slope);
+}
