@@ -34,7 +34,9 @@ def band_ratios(
     return np.sqrt([np.median(ratio[(f >= low) & (f < high)]) for low, high in pairwise(edges)])
 
 
-def short_spectrum(series: np.ndarray, fs: float, seconds: float = 5000) -> tuple[np.ndarray, np.ndarray]:
+def short_spectrum(
+    series: np.ndarray, fs: float, seconds: float = 5000
+) -> tuple[np.ndarray, np.ndarray]:
     """For records of a few hours, whose loud ends would tilt a cubic that is fitted unweighted."""
     x, weights = np.linspace(-1, 1, series.size), np.sqrt(np.kaiser(series.size, 20))
     kept = series - np.polynomial.Polynomial.fit(x, series, 3, w=weights)(x)

@@ -58,7 +58,7 @@ extern "C" __global__ void finish_closure(Window window, Filters filters, Levels
     const int link = blockIdx.y;
     const double noise = filters.work[link * filters.row_length + k];
     window.r[link][k] -= noise;
-    if (clock == CLOCK_MEASURED) {
-        window.eta[link][k] -= noise * (window.sent[5 - link][k] + levels.sent[link]);
-    }
+    // Either way eta takes on the gaps of r.
+    const double scaled = window.sent[5 - link][k] + levels.sent[link];
+    window.eta[link][k] -= noise * (clock == CLOCK_MEASURED ? scaled : 0.0);
 }

@@ -29,9 +29,7 @@ __device__ __forceinline__ double* window_row(const Window& window, int row) {
 }
 
 // What spacecraft blockIdx.y adds to its own eta and r, and what it sends towards the others'.
-// On tiles r has a shorter stencil than eta, and `carry_gaps` keeps its gaps as wide all the same.
-extern "C" __global__ void split_streams(Streams streams, Levels levels, Window window,
-                                         int carry_gaps) {
+extern "C" __global__ void split_streams(Streams streams, Levels levels, Window window) {
     const long long k = thread_sample(), index = window.start + k;
     if (index >= window.stop) return;
     const int left = blockIdx.y, right = RIGHT_BENCH[left];
@@ -57,7 +55,6 @@ extern "C" __global__ void split_streams(Streams streams, Levels levels, Window 
         const double modulation = (on_right - on_left) * 0.5;
         window.modulation[left][k] = modulation;
         r_right -= modulation;
-        if (carry_gaps) window.sent[right][k] += 0.0 * modulation;
     }
     window.r[left][k] = r_left * levels.inverse_modulation[left];
     window.r[right][k] = r_right * levels.inverse_modulation[right];

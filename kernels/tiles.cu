@@ -34,11 +34,13 @@ extern "C" __global__ void add_received_on_tiles(Window window, Differences diff
     const Place sent = at.in(window.sent[5 - link], differences, SENT_ROWS + 5 - link);
     Pair received = {read_eta(reading, sent), 0.0};
     if (paired) {
+        // M is ten times the clock noise, and so is read as eta is.
         const int row = MODULATION_ROWS + sender;
-        received.second = read_r(reading, at.in(window.modulation[sender], differences, row));
+        received.second = read_eta(reading, at.in(window.modulation[sender], differences, row));
     }
     const double change = smooth_excess(reading, at.x, doppler);
     take_in(window, levels, link, at.k, received, change, clock, paired);
+    // On tiles r has a shorter stencil than eta. This keeps its gaps as wide all the same.
     if (clock == CLOCK_LINEAR) window.eta[link][at.k] += 0.0 * window.r[link][at.k];
 }
 

@@ -128,9 +128,9 @@ def _intermediate_variables(
     if job.closure:
         for link, noise_of_r in enumerate(_noise_of_r(job, job.closure, r, index)):
             r[link] -= noise_of_r
-            if job.clock == Clock.MEASURED:
-                # That r scaled what was received, which is what is being sent to a part in 1e4.
-                eta[link] -= noise_of_r * (sent[5 - link] + levels.sent[link])
+            # A measured r scaled what was received, which is what is being sent to a part in 1e4.
+            scaled = sent[5 - link] + levels.sent[link] if job.clock == Clock.MEASURED else 0.0
+            eta[link] -= noise_of_r * scaled
     return eta, r
 
 

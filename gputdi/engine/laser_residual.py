@@ -5,8 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from gputdi.algebra.combination import Combination, terms_of
-from gputdi.algebra.paths import LINKS, Word
-from gputdi.algebra.polynomial import laser_residual
+from gputdi.model.laser import laser_factors
 from gputdi.model.noise import noise_shape
 from gputdi.model.transfer import transfer
 from gputdi.records.measurements import LISA_LASER_FREQUENCY
@@ -34,20 +33,11 @@ def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray
     if not 0 < combination.generation < 2:
         return 0.0
 
-    def phasor(word: Word) -> np.ndarray:
-        shift, doppler = np.zeros(delays.shape[1]), np.ones(delays.shape[1])
-        for step in word:
-            row = LINKS.index(step.link)
-            light_time = delays[row] - rates[row] * shift
-            shift = shift + (-light_time / (1 - rates[row]) if step.advance else light_time)
-            doppler = doppler * (1 - rates[row]) ** step.sign
-        return doppler * np.exp(-2j * np.pi * _F * shift)
-
-    lasers, links = (np.zeros((rows, _F.size, delays.shape[1]), complex) for rows in (3, 6))
-    for (word, spacecraft), weight in laser_residual(terms_of(combination)).items():
-        lasers[spacecraft - 1] += weight * phasor(word)
-    for link, word, weight in terms_of(combination):
-        links[LINKS.index(link)] += weight * phasor(word)
+    terms = terms_of(combination)
+    lasers, links = (
+        np.array(laser_factors(terms, _F, delays, rates)),
+        np.array(transfer(terms, _F, delays)),
+    )
     masses = links + (links * np.exp(-2j * np.pi * _F * delays[:, None]))[::-1]
     floor = np.linalg.norm([*(_READOUT * links), *(_TEST_MASS * masses)], axis=0)
     with np.errstate(all="ignore"):

@@ -17,7 +17,8 @@ from gputdi.ground.arrays import Array, namespace
 from gputdi.ground.checks import finite_number
 from gputdi.model.budget import Factors, Share, factors_of, shares
 from gputdi.model.instrument import Instrument
-from gputdi.model.noise import Noise
+from gputdi.model.laser import laser_factors
+from gputdi.model.noise import Noise, noise_shape
 from gputdi.model.orbits import Orbits
 from gputdi.model.transfer import checked_frequencies
 from gputdi.records.result import TDI, key_of
@@ -36,7 +37,9 @@ class NoiseSpectra:
 
     `optical_path` is all the readout noise in eta. `sideband` is what subtraction adds, through the
     readout noise of r. The carrier's readout is in eta too, so where the two partly cancel it is
-    negative. `modulation` is what subtraction adds through the noise of the modulation.
+    negative. `modulation` is what subtraction adds through the noise of the modulation. `laser` is
+    what a second-generation combination leaves on arms that are both unequal and flexing. It
+    matters for some long loops, below 1 mHz.
     """
 
     optical_path: Array
@@ -44,6 +47,7 @@ class NoiseSpectra:
     clock: Array
     sideband: Array
     modulation: Array = 0.0
+    laser: Array = 0.0
 
     @property
     def floor(self) -> Array:
@@ -55,8 +59,8 @@ class NoiseSpectra:
         if not 0 <= (share := finite_number("residual_clock", residual_clock)) <= 1:
             raise InputError(f"residual_clock is a share from 0 to 1, not {residual_clock}")
         if clock_subtracted:
-            return self.floor + self.sideband + self.modulation + share * self.clock
-        return self.floor + self.clock
+            return self.floor + self.sideband + self.modulation + self.laser + share * self.clock
+        return self.floor + self.laser + self.clock
 
 
 class Treatment(NamedTuple):
@@ -65,6 +69,7 @@ class Treatment(NamedTuple):
     delays: Sequence[float]  # seconds, by link
     closed: bool
     reference_sidebands: bool = True
+    flexing: tuple[Sequence[float], Sequence[float]] | None = None  # delays and their rates
 
 
 def noise_spectra(
@@ -77,8 +82,8 @@ def noise_spectra(
 ) -> NoiseSpectra:
     """The noise of a combination at the frequencies `f` in Hz, a NumPy or CuPy array.
 
-    The arms are held as they are at `time`, in seconds. Laser noise is taken to cancel. `closure`
-    is as in `process`, whose result tells its choice in `settings["closure"]`.
+    The arms are held as they are at `time`, in seconds. Below generation 2 laser noise is left out.
+    `closure` is as in `process`, whose result tells its choice in `settings["closure"]`.
     """
     value, instrument = make_combination(combination), instrument or Instrument()
     treatment = _planned(value, instrument, time, closure)
@@ -139,7 +144,9 @@ def least_noise(
 def treated_spectra(
     value: Combination, f: Array, instrument: Instrument, treatment: Treatment
 ) -> NoiseSpectra:
-    sums = dict.fromkeys(("readout", "test_mass", "clock", "sideband", "modulation"), 0 * f)
+    sums = dict.fromkeys(
+        ("readout", "test_mass", "clock", "sideband", "modulation", "laser"), 0 * f
+    )
     for kind, direct, subtracted in _shares(value, f, instrument, treatment):
         own = subtracted if kind == "modulation" else direct
         sums[kind] = sums[kind] + abs(own) ** 2
@@ -152,12 +159,15 @@ def treated_spectra(
 def treatment_of(tdi: TDI, combination: Any, instrument: Instrument, time: float) -> Treatment:
     """What a result records of one of its combinations."""
     delays, settings = instrument.orbits(time), tdi.settings
+    flexing = delays.tolist(), instrument.orbits.rates(time).tolist()
+    if not any(flexing[1]) and "flexing" in settings:
+        flexing = settings["flexing"]
     if not settings.get("tcb"):
         # On unsynchronised clocks, terms that end on different spacecraft are read apart.
         surplus = np.array([settings["light_times"][link] for link in LINKS]) - delays
         delays = delays + (surplus - surplus[::-1]) / 2
     closed = settings.get("closure", {}).get(key_of(tdi, combination), False)
-    return Treatment(delays.tolist(), closed, settings.get("modulation_corrected", True))
+    return Treatment(delays.tolist(), closed, settings.get("modulation_corrected", True), flexing)
 
 
 def closure_mode(closure: Closure) -> str:
@@ -216,12 +226,21 @@ def _planned(
 ) -> Treatment:
     delays, mode = instrument.orbits(time).tolist(), closure_mode(closure)
     chosen = mode == "auto" and closure_helps(value, instrument, sum(delays) / 6)
-    return Treatment(delays, chosen or mode == "all")
+    flexing = delays, instrument.orbits.rates(time).tolist()
+    return Treatment(delays, chosen or mode == "all", flexing=flexing)
 
 
 def _shares(
     value: Combination, f: Array, instrument: Instrument, treatment: Treatment
 ) -> list[Share]:
-    delays, closed, reference_sidebands = treatment
+    delays, closed, reference_sidebands, flexing = treatment
     factors = factors_of(terms_of(value), f, instrument, delays, closed)
-    return list(shares(factors, f, instrument, delays, reference_sidebands))
+    found = list(shares(factors, f, instrument, delays, reference_sidebands))
+    if flexing:
+        level = instrument.noise.laser * (value.generation >= 2 and any(flexing[1]))
+        amplitude = level * noise_shape("laser", f, instrument.laser_frequency)
+        found += [
+            Share("laser", amplitude * each, 0.0)
+            for each in laser_factors(terms_of(value), f, *flexing)
+        ]
+    return found

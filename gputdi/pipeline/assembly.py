@@ -26,6 +26,7 @@ from gputdi.pipeline.tilt import SubtractTilt
 from gputdi.pipeline.tilt_fit import has_biases, survey_tilt
 from gputdi.records.measurements import filter_delay, streams_of
 from gputdi.records.screening import slip_reach
+from gputdi.records.tables import Arms, coarse_delays
 from gputdi.records.tilt import TTLFit
 
 
@@ -144,7 +145,7 @@ def _corrections(fit: TTLFit, overview: Overview) -> list[Stage]:
 
 def _settings(overview: Overview, clock: bool, order: int, backend: str) -> dict[str, Any]:
     """How a result was made, and what its theory depends on, as plain values."""
-    data, (arms, beat_notes, modulation, _), _ = overview
+    data, (arms, beat_notes, modulation, _), span = overview
     settings = {
         "clock": clock,
         "modulation_corrected": clock and data.ref_sideband is not None,
@@ -153,6 +154,7 @@ def _settings(overview: Overview, clock: bool, order: int, backend: str) -> dict
         "total": data.total,
         "streams": list(streams_of(data)),
         "light_times": _typical(arms.light_times),
+        "flexing": _flexing(arms, span),
     }
     if beat_notes:
         settings["sci_beat_notes"] = _typical(beat_notes.sci)
@@ -160,6 +162,12 @@ def _settings(overview: Overview, clock: bool, order: int, backend: str) -> dict
     if modulation:
         settings["modulation_frequencies"] = dict(modulation)
     return settings
+
+
+def _flexing(arms: Arms, span: tuple[int, int]) -> list[list[float]]:
+    """The delays in seconds and their rates, in the middle of the span."""
+    before, after = coarse_delays(arms, (span[1] - span[0]) / 2 + np.array([-8.0, 8.0])).T
+    return [((before + after) / 2 / arms.sampling.fs).tolist(), ((after - before) / 16).tolist()]
 
 
 def _typical(rows: np.ndarray) -> dict[str, float]:

@@ -17,7 +17,7 @@ from gputdi.pipeline.ranging import shortened
 from gputdi.pipeline.stage import Block, Overview, Source, Spread
 from gputdi.pipeline.tdi import FormTDI
 from gputdi.pipeline.tilt import tilt_scale
-from gputdi.pipeline.whitening import Equations, band_spectra, solve
+from gputdi.pipeline.whitening import Equations, band_spectra, equations_of, solve
 from gputdi.records.measurements import Measurements, dws_of, tables_of
 from gputdi.records.tables import coarse_delays
 from gputdi.records.tilt import COUPLINGS, TTLFit
@@ -99,9 +99,9 @@ class _SpanFit:
                 used += samples / (stop - start)
         if not pieces:
             return None
-        times, equations_of = zip(*pieces, strict=True)
-        time = np.average(times, weights=[len(each.data) for each in equations_of])
-        return float(time), *solve(equations_of, _PRIOR)
+        times, systems = zip(*pieces, strict=True)
+        time = np.average(times, weights=[len(each.data) for each in systems])
+        return float(time), *solve(systems, _PRIOR)
 
     def _pieces(self, data: Measurements) -> Iterator[tuple[float, int, Equations]]:
         """For each unbroken run: its middle, its samples, and its equations."""
@@ -127,7 +127,7 @@ class _SpanFit:
             columns = np.concatenate(
                 [_couplings(f, rates, delays), spectra[3:21].reshape(6, 3, -1)]
             )
-            equations = Equations(spectra[:3].T, columns.T.copy(), redundancy)
+            equations = equations_of(spectra[:3], columns, redundancy)
             yield data.t0 + middle[0] / data.fs, stop - start, equations
 
     def _channels(self, data: Measurements) -> np.ndarray:

@@ -16,11 +16,17 @@ _AVERAGED_BINS, _ROUNDS = 48, 4
 
 
 class Equations(NamedTuple):
-    """data = columns @ parameters + noise, in each bin."""
+    """data = columns @ parameters + noise, in each bin: three real parts, then three imaginary."""
 
-    data: np.ndarray  # (bins, 3)
-    columns: np.ndarray  # (bins, 3, parameters)
+    data: np.ndarray  # (bins, 6)
+    columns: np.ndarray  # (bins, 6, parameters)
     redundancy: float  # by how much the taper makes neighbouring bins repeat each other
+
+
+def equations_of(data: np.ndarray, columns: np.ndarray, redundancy: float) -> Equations:
+    """From complex spectra of the shapes (3, bins) and (parameters, 3, bins)."""
+    parts = (np.concatenate([x.real, x.imag], axis=-2).T.copy() for x in (data, columns))
+    return Equations(next(parts), next(parts), redundancy)
 
 
 def band_spectra(
@@ -46,33 +52,37 @@ def solve(equations: Sequence[Equations], prior: np.ndarray) -> tuple[np.ndarray
     """Real parameters and their covariance, under Gaussian priors of these widths about zero."""
     values = np.zeros(prior.size)
     for _ in range(_ROUNDS):
-        information, moments = np.diag(prior**-2.0), np.zeros(prior.size)
-        for data, columns, redundancy in equations:
-            whitener = _whitener(data - columns @ values)
-            design = _whitened(whitener, columns).reshape(-1, prior.size)
-            design = np.concatenate([design.real, design.imag])
-            target = _whitened(whitener, data[..., None]).ravel()
-            # Noise that is learnt from the same few bins looks smaller than it is.
-            weight = 2 / redundancy * (1 - 6 * redundancy / _AVERAGED_BINS)
-            information += weight * (design.T @ design)
-            moments += weight * (np.concatenate([target.real, target.imag]) @ design)
+        whitened = [_whitened(each, values) for each in equations]
+        information = np.diag(prior**-2.0) + sum(2 * design.T @ design for design, _ in whitened)
         scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
-        covariance = np.linalg.inv(information / scales) / scales
-        values = covariance @ moments
+        inverse = np.linalg.inv(information / scales) / scales
+        values = inverse @ sum(2 * target @ design for design, target in whitened)
+    # The noise changes within a group of bins, most of all near the channels' nulls. So the
+    # covariance comes from the scatter of each bin's own pull on the fit.
+    scatter = np.diag(prior**-2.0)
+    for (design, target), each in zip(whitened, equations, strict=True):
+        pulls = np.einsum(
+            "bkp,bk->bp",
+            design.reshape(-1, 6, prior.size),
+            2 * (target - design @ values).reshape(-1, 6),
+        )
+        # Noise that is learnt from the same few bins looks smaller than it is.
+        scatter += pulls.T @ pulls * each.redundancy / (1 - 6 / _AVERAGED_BINS)
+    covariance = inverse @ scatter @ inverse
     return values, (covariance + covariance.T) / 2
 
 
-def _whitener(residual: np.ndarray) -> np.ndarray:
-    """For each group of bins, the inverse Cholesky factor of the channels' covariance."""
-    groups = _grouped(residual)
-    covariance = groups.swapaxes(1, 2) @ groups.conj() / _AVERAGED_BINS
+def _whitened(equations: Equations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The design matrix and the target, under the noise that these values leave."""
+    data, columns = _grouped(equations.data), _grouped(equations.columns)
+    residual = data - (columns.reshape(-1, values.size) @ values).reshape(data.shape)
+    residual = residual[..., :3] + 1j * residual[..., 3:]
+    covariance = residual.swapaxes(1, 2) @ residual.conj() / _AVERAGED_BINS
     # Data without noise would leave it singular.
     floor = 1e-12 * np.trace(covariance, axis1=1, axis2=2).real + 1e-200
-    return np.linalg.inv(np.linalg.cholesky(covariance + floor[:, None, None] * np.eye(3)))
-
-
-def _whitened(whitener: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return whitener[:, None] @ _grouped(values)
+    w = np.linalg.inv(np.linalg.cholesky(covariance + floor[:, None, None] * np.eye(3)))
+    whitener = np.block([[w.real, -w.imag], [w.imag, w.real]])[:, None]
+    return (whitener @ columns).reshape(-1, values.size), (whitener @ data[..., None]).ravel()
 
 
 def _grouped(values: np.ndarray) -> np.ndarray:

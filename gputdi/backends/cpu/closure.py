@@ -38,11 +38,11 @@ def close_window(window: Window, filters: Filters, levels: Levels, work: Workspa
         noise, r = _filter_row(window, link), pointer(window.rows[R + link])
         for k in range(size):
             r[k] -= noise[k]
-        if work.clock == _MEASURED:
-            eta, sent = pointer(window.rows[ETA + link]), pointer(window.rows[SENT + 5 - link])
-            level = levels.sent[link]
-            for k in range(size):
-                eta[k] -= noise[k] * (sent[k] + level)
+        # Either way eta takes on the gaps of r.
+        eta, sent = pointer(window.rows[ETA + link]), pointer(window.rows[SENT + 5 - link])
+        level, measured = levels.sent[link], work.clock == _MEASURED
+        for k in range(size):
+            eta[k] -= noise[k] * (sent[k] + level if measured else 0.0)
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 
 from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends.cpu.curves import curve_batch
-from gputdi.backends.cpu.expansion import excess_at, read_eta, read_r, shift_through, stepped
+from gputdi.backends.cpu.expansion import excess_at, read_eta, shift_through, stepped
 from gputdi.backends.cpu.interpolation import Source, read_batch
 from gputdi.backends.cpu.lanes import WIDTH, Pointer, inlined, offset, pointer, store, subroutine
 from gputdi.backends.cpu.workspace import (
@@ -38,12 +38,6 @@ def fill_window(window: Window, streams: np.ndarray, levels: Levels, work: Works
         _split_carriers(window, streams, levels, spacecraft)
         if streams.size > _SCI_SIDEBAND:
             _split_sidebands(window, streams, levels, spacecraft)
-        if streams.size > _REF_SIDEBAND and work.tiles.length:
-            _carry_gaps(
-                pointer(window.rows[_MODULATION + spacecraft]),
-                pointer(window.rows[SENT + RIGHT_BENCH[spacecraft]]),
-                window.stop - window.start,
-            )
     for link in range(6):
         with_modulation = streams.size > _REF_SIDEBAND and link < 3
         sent = pointer(window.rows[SENT + 5 - link])
@@ -124,7 +118,15 @@ def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
     shift = shift_through(stepped((0.0, 0.0, 0.0), link, 0, tile, work), tile, work)
     read_eta(far, index, count, shift, work, received)
     if far.paired:
-        read_r(far, index, count, shift, work, noise)
+        # M is ten times the clock noise, and so is read as eta is.
+        read_eta(
+            Source(far.second, far.second, False, far.start, far.stop),
+            index,
+            count,
+            shift,
+            work,
+            noise,
+        )
     for k in range(0, count, WIDTH):
         store(rate, k, -1.0 * excess_at(shift, index + k, work))
     return count
