@@ -74,9 +74,9 @@ __device__ __forceinline__ void take_in(const Window& window, const Levels& leve
 
 // Adds to link blockIdx.y what was sent one light travel time earlier.
 extern "C" __global__ void add_received(Window window, Levels levels, Curves delays, int clock,
-                                        int with_modulation, double doppler) {
+                                        int with_modulation, double doppler, int links) {
     const long long k = thread_sample(), index = window.start + k;
-    if (index >= window.stop) return;
+    if (index >= window.stop || !(links >> blockIdx.y & 1)) return;
     const int link = blockIdx.y;
 
     const Point light = curve(delays, link, index, 0.0);

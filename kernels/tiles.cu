@@ -23,9 +23,9 @@ struct Locator {
 
 extern "C" __global__ void add_received_on_tiles(Window window, Differences differences,
                                                  Tiles tiles, Levels levels, int clock,
-                                                 int with_modulation, double doppler) {
+                                                 int with_modulation, double doppler, int links) {
     const long long index = window.start + thread_sample();
-    if (index >= window.stop) return;
+    if (index >= window.stop || !(links >> blockIdx.y & 1)) return;
     const int link = blockIdx.y, sender = (link + 1) % 3;
     const Locator at(tiles, window, index, 0);
     const Reading& reading = reading_of(tiles, at.tile, tiles.readings_per_tile - 6 + link);

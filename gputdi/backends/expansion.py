@@ -15,16 +15,29 @@ white noise at low frequency, as shares of the laser noise's amplitude spectrum.
    clock noise at a tenth of the sampling rate, and falls as the eighth power of the frequency.
 
 A reading whose stencil changes or fades within the tile skips 2 and 3, and is exact.
+
+5. In the second pass a processor reads one stream at many shifts, and shares the work in place of 2
+   and 3. Between two samples, the polynomial of the stencil is replaced by one of degree 7 that
+   meets it at eight points. Its coefficients depend on the stream alone. At the frequency f it errs
+   by under 4 (pi f / 2 fs)^8 / 8!, which is 4e-11 at a tenth of the sampling rate. That error
+   changes as slowly as the shift does, so none of it reaches lower frequencies.
 """
 
 import math
 from enum import IntEnum
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
 
+from gputdi.backends.stencil import FADE
+
 LONGEST_TILE, SHORTEST_TILE = 1024, 128
 R_ORDER = 7
+REDUCED_TERMS = 8
+# The extremes of a Chebyshev polynomial. With the ends among them, neighbouring stencils still
+# meet.
+_MEETING_POINTS = Fraction(1), Fraction(9, 10), Fraction(5, 8), Fraction(2, 9)
 # The orders at which the short cuts save work, and all weights fit in a GPU's caches.
 LOWEST_ORDER, HIGHEST_ORDER = 8, 41
 # The least h. The weights' rounding enters as the shift over h, and so is never magnified.
@@ -49,3 +62,31 @@ def inverse_denominators(order: int) -> np.ndarray:
             for j in range(order + 1)
         ]
     )
+
+
+@cache
+def reduced_weights(order: int) -> np.ndarray:
+    """Row j has what tap j adds to the coefficients of u^0, u^2, u^4, u^6, and of u^1 to u^7.
+
+    u is the position past the stencil's centre. The mirrored tap adds the same to the even powers,
+    and the opposite to the odd ones. A middle tap is its own mirror, and so has half its weight.
+    """
+    reach = Fraction(1, 2) + Fraction(FADE) * (order % 2 == 0)
+    vanishing = [Fraction(1)]  # in rising powers
+    for root in (sign * reach * point for point in _MEETING_POINTS for sign in (1, -1)):
+        vanishing = _times_root(vanishing, root)
+    nodes, rows = [j - Fraction(order, 2) for j in range(order + 1)], []
+    for j in range(order // 2 + 1):
+        # Exact arithmetic, since the laser noise would show an error of 1e-13 in the low powers.
+        weight = [Fraction((-1) ** (order - j), math.factorial(j) * math.factorial(order - j))]
+        for node in nodes[:j] + nodes[j + 1 :]:
+            weight = _times_root(weight, node)
+            if len(weight) > REDUCED_TERMS:
+                weight = [a - weight[-1] * b for a, b in zip(weight, vanishing[:-1], strict=False)]
+        rows.append([share / (1 + (2 * j == order)) for share in weight[::2] + weight[1::2]])
+    return np.array(rows, dtype=float)
+
+
+def _times_root(polynomial: list[Fraction], root: Fraction) -> list[Fraction]:
+    pairs = zip([Fraction(0), *polynomial], [*polynomial, Fraction(0)], strict=True)
+    return [lower - root * same for lower, same in pairs]

@@ -18,6 +18,9 @@ ADVANCE_TOLERANCE = 1e-9
 ADVANCE_ITERATIONS = 16
 
 
+ALL_LINKS = 0b111111
+
+
 class Clock(IntEnum):
     OFF = 0
     LINEAR = 1  # fluctuations: subtract beat notes times r
@@ -120,6 +123,9 @@ class Job(NamedTuple):
     reach: tuple[int, int]  # an output needs at most this many samples before and after it
     tiles: Tiles = Tiles()
     closure: Filters | None = None
+    links: int = (
+        ALL_LINKS  # a bit for each link whose eta and r are read. The others may be skipped.
+    )
 
     @property
     def size(self) -> int:

@@ -131,7 +131,7 @@ def l1_file(
         request,
         tcb=metadata.get("timescale") != "tcb",
         factor=_factor(step, recording.sampling.fs),
-        unchecked=frozenset(request.combinations[name] for name in l1.ETAS),
+        judged_by=tuple(request.combinations[name] for name in l1.CHANNELS),
     )
     return run_campaign(recording, request, options, _L1(fill))
 

@@ -23,6 +23,7 @@ _STRETCH_SECONDS = 256
 # Keeps rounding from choosing the stencil of a lag that is a whole number.
 _NUDGE = 1e-6
 _UNIT = np.eye(7)  # a lag is a sum of the six delays, and of 1
+_HALF = _UNIT[6] / 2
 
 
 class Design(NamedTuple):
@@ -64,7 +65,7 @@ def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
         _program(design),
         np.vstack([arms.coarse.values, np.ones(arms.coarse.values.shape[1])]),
     )
-    lags = _first_lags(design, delays)
+    lags = _first_lags(design, _ends(design, delays))
     reach = dict.fromkeys(range(6), (0, 0))
     final: list[tuple[int, int]] = []
     for step, table, lag in zip(steps, _tables(design)[1], lags, strict=True):
@@ -86,11 +87,9 @@ def closure_filters(design: Design, arms: Arms, delays: Delays) -> Filters:
     origin, constant = grid_origin(sampling, 1 << bits), arms.coarse.values.shape[1] == 1
     middles = np.arange(origin, 1 if constant else sampling.size, 1 << bits) + (1 << bits) / 2
     known = np.vstack([coarse_delays(arms, middles), np.ones(middles.size)])
-    lags, (rows, steps) = _first_lags(design, known), _tables(design)
-    weights = _weights(design, known, lags)
-    return Filters(
-        rows, steps, lags.T.astype(np.int32, order="C"), weights, _rates(arms, delays), origin, bits
-    )
+    ends, (rows, steps) = _ends(design, known), _tables(design)
+    weights = _weights(design, ends, lags := _first_lags(design, ends))
+    return Filters(rows, steps, lags.T.copy(), weights, _rates(arms, delays), origin, bits)
 
 
 def _rates(arms: Arms, delays: Delays) -> Curves:
@@ -161,10 +160,14 @@ def _corrections() -> Iterator[_Step]:
         yield _Step(row, _SAGNAC, side, _clock_lead(here, "1"))
 
 
+def _adds_whole_samples(step: _Step) -> bool:
+    return step.end is None and not step.start.any()
+
+
 def _taps(step: _Step, order: int) -> int:
     if step.end is not None:
         return order + 1 + step.width
-    return step.repeats or (order + 1 if step.start.any() else 1)
+    return max(step.repeats, 1) if _adds_whole_samples(step) else order + 1
 
 
 @lru_cache(maxsize=8)
@@ -180,51 +183,60 @@ def _tables(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rows, np.int32), np.array(steps, np.int32)
 
 
-def _ends(design: Design, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each step's two lags, with shape (steps, stretches). A sum of samples ends half way on."""
-    steps = _program(design)
-    half = np.array([[0.5 * (step.end is not None)] for step in steps])
-    ends = [step.start if step.end is None else step.end for step in steps]
-    return np.array([step.start for step in steps]) @ delays + half, np.array(ends) @ delays + half
+def _ends(design: Design, delays: np.ndarray) -> np.ndarray:
+    """Each step's two lags, with shape (2, steps, stretches). A sum of samples ends half way on."""
+    pairs = [
+        (s.start, s.start) if s.end is None else (s.start + _HALF, s.end + _HALF)
+        for s in _program(design)
+    ]
+    # Not by BLAS, which would leave its threads spinning in the way of the kernel's.
+    return np.einsum("sed,dn->esn", np.array(pairs), delays)
 
 
-def _first_lags(design: Design, delays: np.ndarray) -> np.ndarray:
-    lags = (
-        np.floor(np.maximum(*_ends(design, delays)) + _NUDGE).astype(int) + (design.order + 1) // 2
-    )
+def _first_lags(design: Design, ends: np.ndarray) -> np.ndarray:
+    lags = np.floor(np.maximum(*ends) + _NUDGE).astype(np.int32) + (design.order + 1) // 2
     for row, step in zip(lags, _program(design), strict=True):
-        if step.repeats or _taps(step, design.order) == 1:
+        if _adds_whole_samples(step):
             row[:] = max(step.repeats - 1, 0) * design.stride
     return lags
 
 
-def _weights(design: Design, delays: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    starts, ends = _ends(design, delays)
-    columns = []
-    for step, start, end, lag in zip(_program(design), starts, ends, lags, strict=True):
+def _weights(design: Design, ends: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """With shape (stretches, taps of all steps)."""
+    rows = []
+    for step, start, end, lag in zip(_program(design), *ends, lags, strict=True):
         taps = _taps(step, design.order)
-        if step.repeats or taps == 1:
-            weights = np.ones((lag.size, taps))
+        if _adds_whole_samples(step):
+            weights = np.ones((taps, 1))
         elif step.end is None:
             weights = _lagrange(lag - start, design.order)
         else:
-            weights = _sum_until(lag - start, taps, design.order) - _sum_until(
-                lag - end, taps, design.order
-            )
-        columns.append(step.weight * weights)
-    return np.hstack(columns)
+            # Lags that no delay enters are the same in every stretch.
+            kept = slice(None if step.start[:6].any() or step.end[:6].any() else 1)
+            before, after = (_sum_until((lag - x)[kept], taps, design.order) for x in (start, end))
+            weights = before - after
+        rows.append(np.broadcast_to(step.weight * weights, (taps, lag.size)))
+    return np.vstack(rows).T.copy()
 
 
 def _sum_until(position: np.ndarray, taps: int, order: int) -> np.ndarray:
     """The weights that interpolate the running sum, at `position` taps past the first."""
     skipped = np.ceil(position - _NUDGE).astype(int) - (order + 1) // 2
-    tails = np.cumsum(_lagrange(position - skipped, order)[:, ::-1], axis=1)[:, ::-1]
-    padded = np.hstack([tails, np.zeros((position.size, 1))])
-    return np.take_along_axis(padded, np.clip(np.arange(taps) - skipped[:, None], 0, order + 1), 1)
+    tails = np.zeros((order + 2, position.size))
+    for j, weights in reversed(list(enumerate(_lagrange(position - skipped, order)))):
+        tails[j] = tails[j + 1] + weights
+    return tails[
+        np.clip(np.arange(taps)[:, None] - skipped, 0, order + 1), np.arange(position.size)
+    ]
 
 
 def _lagrange(position: np.ndarray, order: int) -> np.ndarray:
-    return np.vander(position - order / 2, order + 1) @ _polynomials(order)
+    """With shape (taps, positions)."""
+    weights = np.zeros((order + 1, position.size))
+    for coefficients in _polynomials(order):
+        weights *= position - order / 2
+        weights += coefficients[:, None]
+    return weights
 
 
 @cache

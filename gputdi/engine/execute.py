@@ -7,7 +7,7 @@ import numpy as np
 
 from gputdi.algebra.combination import terms_of
 from gputdi.algebra.paths import LINKS, RIGHT_BENCH
-from gputdi.backends.interface import Clock, Filters, Job, Levels, Tiles, Tree
+from gputdi.backends.interface import ALL_LINKS, Clock, Filters, Job, Levels, Tiles, Tree
 from gputdi.engine.closure import closure_filters
 from gputdi.engine.devices import running_on
 from gputdi.engine.offsets import block_levels
@@ -36,6 +36,9 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
         closure = plan.closure and _filters_on(closure_filters(plan.closure, arms, data.delays), xp)
         tiles = tiles if arms.smooth else Tiles()
         settings = clock, data.units != "phase", plan.order, plan.reach, tiles, closure or None
+        links = (
+            ALL_LINKS if closure else sum(1 << link for link in set(plan.tree.edges[:, 0].tolist()))
+        )
         out = xp.empty((len(plan.combinations), data.size))
         if totals and data.eta is not None:
             # The first pass would take the offsets off. Without it, one serves the whole record.
@@ -44,7 +47,9 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
             streams = [stream - offset for stream, offset in zip(streams, offsets, strict=True)]
         for spacecraft in plan.lone_benches:
             totals = _bypass_references(streams, spacecraft, totals, modulation, xp)
-        job = Job(tuple(streams), delays, notes, tree, block_levels(None, 0, None), *settings)
+        job = Job(
+            tuple(streams), delays, notes, tree, block_levels(None, 0, None), *settings, links
+        )
         for block, (start, stop) in enumerate(blocks(arms.sampling)):
             levels = block_levels(totals, block, modulation)
             backend.combine(job._replace(levels=levels), start, stop, out)

@@ -30,17 +30,18 @@ def checked_waves(plus: Array, cross: Array) -> tuple[Array, Array]:
 @np.errstate(all="ignore")
 def check_resolution(plus: Array, cross: Array, fs: float, order: int) -> None:
     """The difference of the next order measures the error of the interpolation."""
-    xp, taps = namespace(plus), order + 2
+    taps = order + 2
     count = plus.shape[-1] // taps
     if count <= 2 * _ABRUPT:
         return
     difference = [(-1) ** j * math.comb(order + 1, j) / 2 ** (order + 1) for j in range(taps)]
-    probes = moved(np.array([difference, np.eye(taps)[taps // 2]]).T.copy(), xp)
     stretches = (wave[..., : count * taps].reshape(-1, count, taps) for wave in (plus, cross))
-    squares = np.nan_to_num(sum(to_host(each @ probes) ** 2 for each in stretches), posinf=0.0)
-    rough = np.partition(squares[..., 0], -_ABRUPT - 1, axis=1)[:, :-_ABRUPT].sum(axis=1)
+    squares = np.nan_to_num(
+        sum(_probed(each, np.array(difference)) ** 2 for each in stretches), posinf=0.0
+    )
+    rough = np.partition(squares[0], -_ABRUPT - 1, axis=1)[:, :-_ABRUPT].sum(axis=1)
     # For a sinusoid this is sin(pi f / fs) to the power of order + 1.
-    share = math.sqrt(np.nan_to_num(rough / squares[..., 1].sum(axis=1)).max())
+    share = math.sqrt(np.nan_to_num(rough / squares[1].sum(axis=1)).max())
     worst_case = math.sqrt(2 / (math.pi * (order + 1)))
     if share * worst_case > _DOUBTFUL:
         now, wanted = (
@@ -53,3 +54,15 @@ def check_resolution(plus: Array, cross: Array, fs: float, order: int) -> None:
             DataWarning,
             stacklevel=3,
         )
+
+
+def _probed(stretches: Array, difference: np.ndarray) -> np.ndarray:
+    """Each stretch's difference, and its middle sample."""
+    xp = namespace(stretches)
+    # BLAS would leave its threads spinning, in the way of the kernel's.
+    rough = (
+        np.einsum("bsj,j->bs", stretches, difference)
+        if xp is np
+        else stretches @ moved(difference, xp)
+    )
+    return np.array([to_host(rough), to_host(stretches[..., difference.size // 2])])

@@ -24,13 +24,18 @@ _LONGEST_SECONDS = 1024.0
 WAVE_TOLERANCE = 1e-11
 
 
-def tolerance_for(combinations: Iterable[Combination], arms: Arms) -> float:
-    """The white error that one reading may have, as a share of the laser noise. 0 allows none."""
+def tolerance_for(combinations: Iterable[Combination], arms: Arms, as_exact: bool) -> float:
+    """The white error that one reading may have, as a share of the laser noise. 0 allows none.
+
+    The floor of a null channel such as T2 is so low that the exact form's own rounding is 1% of it.
+    Tiles are no worse, but round differently. So `as_exact` keeps such combinations from them.
+    """
     if arms.light_times.mean() < _SHORTEST_ARM or arms.sampling.size < 2 * expansion.LONGEST_TILE:
         return 0.0
     arm = float(f"{arms.light_times.mean():.2g}")
     shares = (floor_over_laser_noise(v, arm) / math.sqrt(len(terms_of(v))) for v in combinations)
-    return max(_SHARE * min(shares), _ROUNDING)
+    tolerance = _SHARE * min(shares)
+    return tolerance if tolerance >= _ROUNDING else 0.0 if as_exact else _ROUNDING
 
 
 def choose_tiles(

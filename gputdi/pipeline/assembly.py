@@ -62,7 +62,7 @@ def assemble(
     check_streams(request, data)
     clock, values = _wants_clock(request, data.metadata), list(request.combinations.values())
     if clock:
-        check_clock_subtraction(data, [v for v in values if v not in request.unchecked])
+        check_clock_subtraction(data, request.judged_by or values)
     settings, metadata = _settings(overview, clock, request.order, backend), dict(data.metadata)
     orbits = request.orbits or metadata.get("orbits")
     if orbits:
@@ -79,8 +79,7 @@ def assemble(
     def forming(flags: Sequence[bool]) -> tuple[FormTDI, list[Output], Mix]:
         outputs = list(zip(values, flags, strict=True))
         parts, mix = split_by_clock(outputs) if request.tcb else (outputs, ())
-        judged_by = [value for value in values if value not in request.unchecked]
-        return FormTDI.planned(parts, overview, clock, request.order, judged_by), parts, mix
+        return FormTDI.planned(parts, overview, clock, request.order, request.judged_by), parts, mix
 
     tdi, parts, mix = forming(closed)
     if request.closure == "auto" and any(closed) and sum(tdi.margins) >= tables.arms.sampling.size:

@@ -31,8 +31,8 @@ class Request:
     factor: Fraction  # input samples for each output sample
     orbits: Orbits | None = None
     ttl_span: float = DEFAULT_SPAN
-    # Outputs such as eta itself, which keep their laser and clock noise.
-    unchecked: frozenset[Combination] = frozenset()
+    # The combinations proper, if other outputs such as eta keep their laser and clock noise.
+    judged_by: tuple[Combination, ...] = ()
 
 
 def checked_request(

@@ -28,12 +28,16 @@ class FormTDI:
         order: int,
         judged_by: Sequence[Combination] = (),
     ) -> "FormTDI":
-        """The floors of the outputs, or else of `judged_by`, decide which short cuts are taken."""
+        """The outputs' floors decide which short cuts are taken. With `judged_by` those floors do,
+        and the result need only be as good as the exact one, not the same to 1% of the floor.
+        """
         data, tables, _ = overview
         values = [value for value, _ in outputs]
         check_links(values, tables, clock)
         tolerance = (
-            tolerance_for(judged_by or values, tables.arms) if _can_tile(overview, clock) else 0.0
+            tolerance_for(judged_by or values, tables.arms, not judged_by)
+            if _can_tile(overview, clock)
+            else 0.0
         )
         wanted = Wanted(clock, order, data.eta is None)
         groups = {

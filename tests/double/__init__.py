@@ -2,7 +2,7 @@
 
 Its kernels are the shipped CUDA text, built for the host. Its arrays refuse what CuPy's refuse, and
 somewhat more. It offers only the names and keywords listed in `functions.py` and `arrays.py`, and
-tests/backends/cuda/test_surface.py holds those against the real wheel.
+the `gpu` tests on a software driver hold our use of them against real CuPy.
 """
 
 import sys
@@ -36,10 +36,9 @@ def modules():
     )
     members = {
         "cupy": {"ndarray": arrays.ndarray, "RawModule": kernels.RawModule, "cuda": cuda}
+        | {"fft": SimpleNamespace(rfft=functions.rfft), "get_default_memory_pool": machine.Pool}
         | functions.FUNCTIONS,
         "cupyx": {"empty_pinned": machine.empty_pinned},
-        "cupyx.scipy": {},
-        "cupyx.scipy.signal": functions.SIGNAL_FUNCTIONS,
     }
     made = {name: ModuleType(name) for name in members}
     for name, module in made.items():

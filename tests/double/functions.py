@@ -1,4 +1,4 @@
-"""The double's functions: NumPy's and SciPy's, behind CuPy's rules for arguments."""
+"""The double's functions: NumPy's, behind CuPy's rules for arguments."""
 
 import numpy as np
 
@@ -19,7 +19,6 @@ KEYWORDS = {
     | _OF_AN_ARRAY
     | _JOINING
     | {"asarray": ("dtype", "order")},
-    "cupyx.scipy.signal": {"welch": ("fs", "window", "nperseg", "noverlap", "detrend")},
 }
 
 
@@ -49,7 +48,7 @@ def _function(name):
         with np.errstate(all="ignore"):
             result = getattr(np, name)(*_positional(name, arguments), **keywords)
         if name == "empty":
-            result.fill(machine.GARBAGE)
+            result.fill(min(machine.GARBAGE, float(np.finfo(result.dtype).max)))
         return ndarray(result)
 
     return call
@@ -68,12 +67,8 @@ def _asarray(values, **keywords):
     return ndarray(result)
 
 
-def _welch(x, **keywords):
-    from scipy import signal
-
-    check_keywords("welch", keywords, KEYWORDS["cupyx.scipy.signal"]["welch"])
-    return tuple(map(ndarray, signal.welch(_array_only(x), **keywords)))
+def rfft(x):
+    return ndarray(np.fft.rfft(_array_only(x)))
 
 
 FUNCTIONS = {name: _function(name) for name in KEYWORDS["cupy"]} | {"asarray": _asarray}
-SIGNAL_FUNCTIONS = {"welch": _welch}

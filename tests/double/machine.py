@@ -17,6 +17,7 @@ class Log:
     to_device: list = field(default_factory=list)
     launches: list = field(default_factory=list)  # (kernel, stream)
     compilations: list = field(default_factory=list)  # the device of each
+    released: list = field(default_factory=list)  # the streams whose memory was given back
     pinned_transfers: int = 0
     waits: int = 0
     largest_allocation: float = np.inf  # a test may lower this
@@ -68,6 +69,11 @@ class Stream(_Current):
         log.waits += 1
         while self.copies:
             np.copyto(*self.copies.pop(0))
+
+
+class Pool:
+    def free_all_blocks(self, stream):
+        log.released.append(stream)
 
 
 class Event:

@@ -8,8 +8,8 @@ import numpy as np
 from gputdi.backends.cpu import kernels
 from gputdi.backends.cpu.intermediate import WINDOW_ROWS
 from gputdi.backends.cpu.threads import in_parallel
-from gputdi.backends.cpu.workspace import OVERRUN, ROW_LENGTH, SCRATCH_ROWS
-from gputdi.backends.expansion import LONGEST_TILE, R_ORDER, inverse_denominators
+from gputdi.backends.cpu.workspace import OVERRUN, ROW_LENGTH, TOTALS
+from gputdi.backends.expansion import LONGEST_TILE, R_ORDER, inverse_denominators, reduced_weights
 from gputdi.backends.interface import FILTER_ROWS, Filters, Job, StrainJob
 from gputdi.backends.stencil import stencil
 from gputdi.records.tables import Curves
@@ -38,7 +38,7 @@ def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
     no_waves = np.empty((0, 0, 0)), 0
 
     def task(begin: int, end: int) -> None:
-        tables = _tables(job, row_count, job.size)
+        tables = _tables(job, row_count, *out.shape)
         kernels.combine(streams, no_waves, *tables, begin, end, out[:, None])
 
     in_parallel(task, start, stop, len(job.tree.edges), _grid(job))
@@ -49,7 +49,9 @@ def respond(job: StrainJob, out: np.ndarray) -> None:
     projections, (_, batch, size) = (job.projections, job.step_bits), out.shape
 
     def task(begin: int, end: int) -> None:
-        kernels.combine(waves, projections, *_tables(job.second_pass, 6, size), begin, end, out)
+        kernels.combine(
+            waves, projections, *_tables(job.second_pass, 6, len(out), size), begin, end, out
+        )
 
     # The samples of all rows are counted through, so that few long rows share out as well as many.
     in_parallel(
@@ -68,18 +70,25 @@ def _grid(job: Job) -> tuple[int, int]:
     return job.tiles.origin, job.tiles.length or 1
 
 
-def _tables(job: Job, row_count: int, size: int) -> tuple[Any, ...]:
+def _tables(job: Job, row_count: int, outputs: int, size: int) -> tuple[Any, ...]:
     """What the kernel takes of a job, and this thread's memory for it."""
     span = max(_SPAN, -(-4 * sum(job.reach) // LONGEST_TILE) * LONGEST_TILE)
     # An odd number of cache lines keeps the rows from falling on the same cache sets.
     length = (min(span + sum(job.reach), size) + OVERRUN) // 16 * 16 + 24
     rows = _memory("window", row_count * length) + 8 * length * np.arange(row_count)
     denominators = np.concatenate([inverse_denominators(n) for n in (job.order, R_ORDER)])
-    scratch = _memory("scratch", SCRATCH_ROWS * ROW_LENGTH)
-    settings = int(job.clock), float(job.doppler), span, *job.reach
+    reduced = reduced_weights(job.order) if job.tiles.length else np.zeros((0, 0))
+    scratch = _memory("scratch", (TOTALS + outputs * bool(job.tiles.length)) * ROW_LENGTH)
+    settings = int(job.clock), float(job.doppler), job.links, span, *job.reach
     return (
         *(rows.astype(np.uintp), scratch, job.delays, job.beat_notes, job.tree, job.levels),
-        *(stencil(job.order), denominators, job.tiles, job.closure or _NO_CLOSURE, settings),
+        *(
+            stencil(job.order),
+            (denominators, reduced),
+            job.tiles,
+            job.closure or _NO_CLOSURE,
+            settings,
+        ),
     )
 
 

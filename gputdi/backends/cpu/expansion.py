@@ -80,7 +80,7 @@ def excess_at(shift: Shift, index: int, work: Workspace) -> Any:
 
 
 @inlined
-def _is_whole(shift: Shift) -> bool:
+def is_whole(shift: Shift) -> bool:
     return shift.slope == 0 and shift.bend == 0 and shift.middle == math.floor(shift.middle)
 
 
@@ -117,41 +117,39 @@ def _expand(mu: float, h: float, form: int, work: Workspace) -> None:
         second[j], third[j] = (second[j] - third[j]) * 0.5, mean - first[j]
 
 
-def _filter_of(form: int) -> Any:
-    """A loop that gives a block of samples at a time, with all its sums in registers."""
+@inlined
+def _along_chord(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
+    """Two sets of lanes at a time, for enough independent sums. The last may repeat samples."""
+    first, second = row(work, WEIGHTS), offset(row(work, WEIGHTS), _SET)
+    for start in range(0, count, _BLOCK):
+        k = min(start, count - _BLOCK)
+        a0 = a1 = b0 = b1 = spread(0.0)
+        for j in range(work.taps.order + 1):
+            a, b = load(x, k + j), load(x, k + j + WIDTH)
+            a0, b0 = a0 + first[j] * a, b0 + first[j] * b
+            a1, b1 = a1 + second[j] * a, b1 + second[j] * b
+        store(out, k, a0 + _moved(move, k) * a1)
+        store(out, k + WIDTH, b0 + _moved(move, k + WIDTH) * b1)
 
-    @subroutine
-    def run(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
-        first = row(work, WEIGHTS)
-        second, third = offset(first, _SET), offset(first, 2 * _SET)
-        for start in range(0, count, _BLOCK):
-            k = min(start, count - _BLOCK)
-            a0 = a1 = a2 = b0 = b1 = b2 = spread(0.0)
-            for j in range(work.taps.order + 1):
-                a, b = load(x, k + j), load(x, k + j + WIDTH)
-                a0, b0 = a0 + first[j] * a, b0 + first[j] * b
-                a1, b1 = a1 + second[j] * a, b1 + second[j] * b
-                if form == _PARABOLA:
-                    a2, b2 = a2 + third[j] * a, b2 + third[j] * b
-            _finish(out, k, move, form, (a0, a1, a2))
-            _finish(out, k + WIDTH, move, form, (b0, b1, b2))
 
-    return run
+@inlined
+def _along_parabola(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
+    weights = row(work, WEIGHTS)
+    for start in range(0, count, WIDTH):
+        k = min(start, count - WIDTH)
+        a0 = a1 = a2 = spread(0.0)
+        for j in range(work.taps.order + 1):
+            a = load(x, k + j)
+            a0, a1 = a0 + weights[j] * a, a1 + weights[_SET + j] * a
+            a2 = a2 + weights[2 * _SET + j] * a
+        u = _moved(move, k)
+        store(out, k, a0 + u * (a1 + u * a2))
 
 
 @inlined
 def _moved(move: Shift, k: int) -> Any:
     x = float(k - move.centre) + lane_numbers()
     return x * (x * move.bend + move.slope) + move.middle
-
-
-@inlined
-def _finish(out: Pointer, k: int, move: Shift, form: int, sums: Any) -> None:
-    u = _moved(move, k)
-    store(out, k, sums[0] + u * (sums[1] + u * sums[2] if form == _PARABOLA else sums[1]))
-
-
-_along_chord, _along_parabola = _filter_of(_CHORD), _filter_of(_PARABOLA)
 
 
 @inlined
@@ -176,7 +174,7 @@ def _copy(x: Pointer, source: Source, tap: int, count: int, out: Pointer) -> Non
 
 @inlined
 def _form_of(shift: Shift, mu: float, h: float, work: Workspace) -> int:
-    if _is_whole(shift):
+    if is_whole(shift):
         return _COPY
     if mu - h < -work.taps.rounding or mu + h > work.taps.fade_start:
         return _EXACT
@@ -228,7 +226,7 @@ def read_r(
     """Likewise for its second stream, which must be a row of ours, since lanes run past its end."""
     whole = math.floor(-shift.middle)
     tap = index + whole - source.start - R_ORDER // 2
-    if _is_whole(shift):
+    if is_whole(shift):
         _copy(source.second, source, tap + R_ORDER // 2, count, out)
         return
     w = row(work, WEIGHTS)
@@ -246,10 +244,8 @@ def read_r(
     )
     for k in range(low, high, WIDTH):
         before, after = load(x, k + 3), load(x, k + 4)
-        outer = (w0 * load(x, k) + w1 * load(x, k + 1)) + (
-            w6 * load(x, k + 6) + w7 * load(x, k + 7)
-        )
-        inner = (w2 * load(x, k + 2) + w5 * load(x, k + 5)) + (w3 * before + w4 * after)
-        store(out, k, (outer - move * (after - before)) + inner)
+        early = w0 * load(x, k) + w1 * load(x, k + 1) + w2 * load(x, k + 2) + w3 * before
+        late = w7 * load(x, k + 7) + w6 * load(x, k + 6) + w5 * load(x, k + 5) + w4 * after
+        store(out, k, (early + late) - move * (after - before))
         move = move + WIDTH * shift.slope
     _within(source, tap, R_ORDER, count, out)

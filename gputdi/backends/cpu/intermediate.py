@@ -32,13 +32,23 @@ def _stream(streams: np.ndarray, number: int, window: Window) -> Pointer:
     return offset(pointer(streams[number]), window.start)
 
 
+@inlined
+def _has(links: int, link: int) -> bool:
+    return links >> link & 1 == 1
+
+
 @subroutine
-def fill_window(window: Window, streams: np.ndarray, levels: Levels, work: Workspace) -> None:
+def fill_window(
+    window: Window, streams: np.ndarray, levels: Levels, work: Workspace, links: int
+) -> None:
+    """Only the links that have their bit set in `links` are made whole."""
     for spacecraft in range(3):
-        _split_carriers(window, streams, levels, spacecraft)
+        _split_carriers(window, streams, levels, spacecraft, links)
         if streams.size > _SCI_SIDEBAND:
-            _split_sidebands(window, streams, levels, spacecraft)
+            _split_sidebands(window, streams, levels, spacecraft, links)
     for link in range(6):
+        if not _has(links, link):
+            continue
         with_modulation = streams.size > _REF_SIDEBAND and link < 3
         sent = pointer(window.rows[SENT + 5 - link])
         modulation = pointer(window.rows[_MODULATION + (link + 1) % 3]) if with_modulation else sent
@@ -51,18 +61,22 @@ def fill_window(window: Window, streams: np.ndarray, levels: Levels, work: Works
 
 
 @inlined
-def _split_carriers(window: Window, streams: np.ndarray, levels: Levels, left: int) -> None:
+def _split_carriers(
+    window: Window, streams: np.ndarray, levels: Levels, left: int, links: int
+) -> None:
     """What a spacecraft adds to its own eta, and what it sends towards the others'."""
     right, size = RIGHT_BENCH[left], window.stop - window.start
     for bench in (left, right):
         sci, level = _stream(streams, _SCI + bench, window), levels.sci[bench]
         tmi, ref = _stream(streams, _TMI + bench, window), _stream(streams, _REF + bench, window)
         eta, sent = pointer(window.rows[ETA + bench]), pointer(window.rows[SENT + bench])
-        for k in range(size):
+        for k in range(size if _has(links, bench) or _has(links, 5 - bench) else 0):
             motion = (ref[k] - tmi[k]) * 0.5
             eta[k], sent[k] = (sci[k] - level) + motion, motion
     ref_left = _stream(streams, _REF + left, window)
     left_level, level = _pair(levels.ref, left)
+    if not (_has(links, right) or _has(links, 5 - right)):
+        return
     for k in range(size):
         lasers = ((ref_left[k] - left_level) - (ref[k] - level)) * 0.5
         eta[k] += lasers
@@ -75,15 +89,17 @@ def _pair(by_link: tuple[float, ...], left: int) -> tuple[float, float]:
 
 
 @inlined
-def _split_sidebands(window: Window, streams: np.ndarray, levels: Levels, left: int) -> None:
+def _split_sidebands(
+    window: Window, streams: np.ndarray, levels: Levels, left: int, links: int
+) -> None:
     right, size = RIGHT_BENCH[left], window.stop - window.start
     for bench in (left, right):
         sideband = _stream(streams, _SCI_SIDEBAND + bench, window)
         sci, r = _stream(streams, _SCI + bench, window), pointer(window.rows[R + bench])
         level, scale = levels.sci_sideband[bench], levels.inverse_modulation[bench]
-        for k in range(size):
+        for k in range(size if _has(links, bench) else 0):
             r[k] = (sideband[k] - sci[k] - level) * scale
-    if streams.size > _REF_SIDEBAND:
+    if streams.size > _REF_SIDEBAND and (_has(links, right) or _has(links, 5 - right)):
         ref_left = _stream(streams, _REF + left, window)
         ref_right = _stream(streams, _REF + right, window)
         sideband_left = _stream(streams, _REF_SIDEBAND + left, window)

@@ -60,10 +60,10 @@ def combine(
     tree: Tree,
     levels: Levels,
     weights: Stencil,
-    denominators: np.ndarray,
+    expansions: tuple[np.ndarray, np.ndarray],
     tiles: Tiles,
     closure: Filters,
-    settings: tuple[int, float, int, int, int],
+    settings: tuple[int, float, int, int, int, int],
     start: int,
     stop: int,
     out: np.ndarray,
@@ -72,7 +72,7 @@ def combine(
 
     `out` has shape (outputs, batch, samples), and `start` and `stop` count through its batch.
     """
-    clock, doppler, span, before, after = settings
+    clock, doppler, links, span, before, after = settings
     outputs, batch, size = out.shape
     tables = table_of(delays, size), table_of(beat_notes, size)
     work = Workspace(
@@ -82,7 +82,8 @@ def combine(
         clock,
         doppler,
         tiles,
-        pointer(denominators.ctypes.data),
+        pointer(expansions[0].ctypes.data),
+        pointer(expansions[1].ctypes.data),
     )
     while start < stop:
         number, begin = divmod(start, size)
@@ -98,7 +99,7 @@ def combine(
             projections = table_of(Curves(waves[0][number % len(waves[0])], waves[1]), size)
             fill_with_response(window, source, projections, work)
         else:
-            fill_window(window, streams, levels, work)
+            fill_window(window, streams, levels, work, links)
             if closure.rows.size:
                 close_window(window, closure, levels, work)
         target = offset(pointer(out.ctypes.data), number * size), outputs, batch * size

@@ -160,3 +160,9 @@ def leading_between(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
     below = builder.fcmp_ordered("<", lanes, _spread(builder, high))
     mask = builder.bitcast(builder.and_(above, below), ir.IntType(WIDTH))
     return builder.cttz(builder.not_(builder.zext(mask, ir.IntType(64))), ir.IntType(1)(0))
+
+
+@_intrinsic(_LANES, _LANES, _LANES, types.float64)
+def where_positive(builder: Any, lanes: Any, chosen: Any, otherwise: Any) -> Any:
+    positive = builder.fcmp_ordered(">", lanes, _VECTOR(None))
+    return builder.select(positive, chosen, _spread(builder, otherwise))

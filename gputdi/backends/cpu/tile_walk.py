@@ -1,6 +1,14 @@
 """The second pass on a tile: the paths are walked at three of its samples, not at each."""
 
-from gputdi.backends.cpu.expansion import Shift, excess_at, read_eta, read_r, shift_through, stepped
+from gputdi.backends.cpu.expansion import (
+    Shift,
+    excess_at,
+    is_whole,
+    read_eta,
+    read_r,
+    shift_through,
+    stepped,
+)
 from gputdi.backends.cpu.intermediate import ETA, R
 from gputdi.backends.cpu.interpolation import Source, finite_or_nan
 from gputdi.backends.cpu.lanes import (
@@ -13,13 +21,18 @@ from gputdi.backends.cpu.lanes import (
     store,
     subroutine,
 )
+from gputdi.backends.cpu.shared_reading import leave_waiting, padded, read_waiting
 from gputdi.backends.cpu.walk import accumulate, cleared
 from gputdi.backends.cpu.workspace import (
     EXCESS,
     FIRST,
+    MOST_WAITING,
+    ROW_LENGTH,
     SAVED_SHIFTS,
     SECOND,
     STACK,
+    TOTALS,
+    WAITING_EXCESS,
     Window,
     Workspace,
     row,
@@ -44,11 +57,10 @@ def walk_tile(
     Besides the three shifts the walk holds one row: the Doppler factor minus 1 where that is
     measured, and otherwise the clock sum.
     """
-    first_total, tile = (
-        cleared(out, index, count),
-        index - (index - work.tiles.origin) % work.tiles.length,
-    )
+    tile, waiting = index - (index - work.tiles.origin) % work.tiles.length, 0
     saved, state, nodes = row(work, SAVED_SHIFTS), row(work, EXCESS), (0.0, 0.0, 0.0)
+    span = index, count, tile + (work.tiles.length >> 1)
+    cleared((padded(work, TOTALS), out[1], ROW_LENGTH), 0, count)
     for edge in range(tree.edges.shape[0]):
         link, advance, steps, restore, save, first_use, last_use = tree.edges[edge]
         if restore >= 0:
@@ -68,18 +80,35 @@ def walk_tile(
         if advance:
             _move_state(work, shift, -1.0, index, count)
         if last_use > first_use:
-            read_eta(source, index, count, shift, work, row(work, FIRST))
-            _form_reading(work, shift, link, eta_levels[link], index, count)
-        for use in range(first_use, last_use):
-            total = offset(first_total, tree.use_outputs[use] * out[2])
-            accumulate(total, tree.use_weights[use], row(work, FIRST), count)
+            if is_whole(shift):
+                read_eta(source, index, count, shift, work, row(work, FIRST))
+                _scale_copy(work, eta_levels[link], count)
+                _add_to_totals(work, tree, edge, count)
+            else:
+                leave_waiting(work, waiting, edge, link, shift)
+                if work.clock == _MEASURED:
+                    _copy_state(work, state, padded(work, WAITING_EXCESS + waiting), count)
+                waiting += 1
+            if work.clock == _LINEAR:
+                _form_clock_terms(work, shift, link, index, count)
+                _add_to_totals(work, tree, edge, count)
         if steps and not advance:
             _move_state(work, shift, 1.0, index, count)
         nodes = following
+        if waiting == MOST_WAITING or edge == tree.edges.shape[0] - 1:
+            read_waiting(window, tree, eta_levels, work, waiting, span)
+            waiting = 0
     for output in range(out[1]):
-        total = offset(first_total, output * out[2])
+        total, target = padded(work, TOTALS + output), offset(out[0], output * out[2] + index)
         for k in range(count):
-            total[k] = finite_or_nan(total[k])
+            target[k] = finite_or_nan(total[k])
+
+
+@inlined
+def _add_to_totals(work: Workspace, tree: Tree, edge: int, count: int) -> None:
+    for use in range(tree.edges[edge, 5], tree.edges[edge, 6]):
+        total = padded(work, TOTALS + tree.use_outputs[use])
+        accumulate(total, tree.use_weights[use], row(work, FIRST), count)
 
 
 @inlined
@@ -106,20 +135,21 @@ def _move_state(work: Workspace, shift: Shift, sign: float, index: int, count: i
 
 
 @inlined
-def _form_reading(
-    work: Workspace, shift: Shift, link: int, level: float, index: int, count: int
-) -> None:
-    """Turn eta into J (eta - B r) + A Q, less the offset of eta. Beat notes are constant here."""
-    eta, r, state = row(work, FIRST), row(work, SECOND), row(work, EXCESS)
+def _scale_copy(work: Workspace, level: float, count: int) -> None:
+    """Turn eta at a steady shift into J eta, less its offset."""
     if work.clock == _MEASURED:
+        eta, excess = row(work, FIRST), row(work, EXCESS)
         for k in range(0, count, WIDTH):
-            store(eta, k, load(eta, k) + load(state, k) * (load(eta, k) + level))
-        return
-    if work.clock == _LINEAR and link < 3:
-        for k in range(0, count, WIDTH):
-            store(eta, k, load(eta, k) - work.beat_notes.values[6 + link] * load(r, k))
+            store(eta, k, load(eta, k) + load(excess, k) * (load(eta, k) + level))
+
+
+@inlined
+def _form_clock_terms(work: Workspace, shift: Shift, link: int, index: int, count: int) -> None:
+    """A Q - J B r, for beat notes that are constant."""
+    terms, r, clock_sum = row(work, FIRST), row(work, SECOND), row(work, EXCESS)
     for k in range(0, count, WIDTH):
-        store(eta, k, load(eta, k) + excess_at(shift, index + k, work) * load(eta, k))
-    if work.clock == _LINEAR:
+        store(terms, k, work.beat_notes.values[link] * load(clock_sum, k))
+    if link < 3:
         for k in range(0, count, WIDTH):
-            store(eta, k, load(eta, k) + work.beat_notes.values[link] * load(state, k))
+            term = work.beat_notes.values[6 + link] * load(r, k)
+            store(terms, k, load(terms, k) - (term + excess_at(shift, index + k, work) * term))

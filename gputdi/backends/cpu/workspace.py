@@ -16,12 +16,16 @@ BATCH = 256
 OVERRUN = 128
 # An odd number of cache lines keeps the rows from falling on the same cache sets.
 ROW_LENGTH = LONGEST_TILE + OVERRUN + 40
+# The readings that wait, so that those of one stream can be made together.
+MOST_WAITING = 64
 
 # The rows of the scratch. A walk is three rows in a row, and so is each slot of the stack.
 LIGHT_TIME, RATE, FIRST, SECOND, TRIAL, ADVANCE, BEAT_NOTE, UNUSED = range(8)
 SHIFT, EXCESS, CLOCK_SUM = range(8, 11)
-WEIGHTS, SAVED_SHIFTS, STACK = range(11, 14)
-SCRATCH_ROWS = STACK + 3 * STACK_DEPTH
+WEIGHTS, SAVED_SHIFTS, WAITING = range(11, 14)
+COEFFICIENTS, STACK = 14, 17
+WAITING_EXCESS = STACK + 3 * STACK_DEPTH
+TOTALS = WAITING_EXCESS + MOST_WAITING  # a row for each output, and so the last
 
 
 class Workspace(NamedTuple):
@@ -33,6 +37,7 @@ class Workspace(NamedTuple):
     doppler: float  # 1 with Doppler factors, 0 without
     tiles: Tiles
     denominators: Pointer  # `inverse_denominators` of the order, and then those of r's
+    reduced: Pointer  # `reduced_weights` of the order
 
 
 class Window(NamedTuple):

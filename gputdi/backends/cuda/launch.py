@@ -76,7 +76,12 @@ def respond(job: StrainJob, out: Array) -> None:
 
 def _first_pass(job: Job, window: np.ndarray, size: int, readings: _Readings | None) -> None:
     launch, levels = partial(_launch, job.order), structs.levels(job.levels)
-    settings = np.int32(job.clock), np.int32(job.has_modulation), np.float64(job.doppler)
+    settings = (
+        np.int32(job.clock),
+        np.int32(job.has_modulation),
+        np.float64(job.doppler),
+        np.int32(job.links),
+    )
     launch("split_streams", size, 3, structs.streams(job.streams), levels, window)
     if readings:
         _take_differences(job, window, readings, range(12, 21 if job.has_modulation else 18), size)
