@@ -1,6 +1,7 @@
-"""Times fastlisaresponse's TDI stage on the CPU. It may run in an environment of its own.
+"""Times fastlisaresponse on the CPU, from polarisations to X2, Y2 and Z2. It may run in an
+environment of its own.
 
-python fastlisaresponse_peer.py FOLDER  reads eta.npz and orbits.h5 there, and writes result.npz.
+python fastlisaresponse_peer.py FOLDER  reads wave.npz and orbits.h5 there, and writes result.npz.
 """
 
 import sys
@@ -11,23 +12,21 @@ import numpy as np
 from fastlisaresponse import pyResponseTDI
 from lisatools.detector import Orbits
 
+_MARGIN = 2000.0  # seconds at each end that it does not compute
+
 
 def main(folder: Path) -> None:
-    given = np.load(folder / "eta.npz")
-    eta, fs = given["eta"], float(given["fs"])
+    given = np.load(folder / "wave.npz")
+    strain, fs, order = given["strain"], float(given["fs"]), int(given["order"])
     orbits = Orbits(str(folder / "orbits.h5"), force_backend="cpu")
-    stage = pyResponseTDI(
-        fs, eta.shape[1], int(given["order"]), "2nd generation", orbits, force_backend="cpu"
-    )
-    # Version 1.1.17 sets these only when it has made the link responses itself.
-    stage.link_space_craft_0_in = [0] * 6
-    stage.tdi_start_ind = int(given["margin"])
+    response = pyResponseTDI(fs, strain.size, order, "2nd generation", orbits, force_backend="cpu")
     seconds = []
-    for _ in range(3):
+    for _ in range(2):
         start = time.perf_counter()
-        channels = stage.get_tdi_delays(y_gw=eta)
+        response.get_projections(strain, *given["sky"], t0=_MARGIN)
+        channels = response.get_tdi_delays()
         seconds.append(time.perf_counter() - start)
-    np.savez(folder / "result.npz", channels=np.array(channels), seconds=np.median(seconds))
+    np.savez(folder / "result.npz", channels=np.array(channels), seconds=min(seconds))
 
 
 if __name__ == "__main__":

@@ -1,46 +1,65 @@
 """Peak memory and time of the commands on 2 and 20 days:  python -m benchmarks.memory
 
-It needs 2 GB of temporary disk space.
+The record has all of a mission's flaws. It needs 4 GB of temporary disk space.
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+_FLAWS = "--tilt", "--clocks", "--modulation"
+_ROUNDS = 3
 
-def measured(*arguments: object) -> tuple[float, float]:
-    """A command's peak resident memory in MiB, and its seconds."""
+
+def measured(*arguments: object, package: Path | None = None) -> tuple[float, float]:
+    """A command's peak resident memory in MiB, and its seconds. `package` holds another gputdi."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "gputdi", *map(str, arguments), "--overwrite"]
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=package)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise SystemExit(f"{' '.join(command)} failed")
-    return usage.ru_maxrss / 2 ** (
-        20 if sys.platform == "darwin" else 10
-    ), time.perf_counter() - start
+    unit = 2 ** (20 if sys.platform == "darwin" else 10)
+    return usage.ru_maxrss / unit, time.perf_counter() - start
+
+
+def _commands(folder: Path, days: float, rounds: int) -> dict[str, list[float]]:
+    streams, tdi, l1 = (folder / name for name in ("streams.h5", "tdi.h5", "l1.h5"))
+    commands = {
+        "process": ("process", streams, "-o", tdi),
+        "l1": ("l1", streams, "-o", l1),
+        "plot": ("plot", tdi, "-o", folder / "tdi.png"),
+        "estimate": ("estimate", tdi, "-o", folder / "fit.json"),
+    }
+    runs = {"simulate": [measured("simulate", "--days", days, *_FLAWS, "-o", streams)]}
+    for _ in range(rounds):
+        for name, command in commands.items():
+            runs.setdefault(name, []).append(measured(*command))
+    return {
+        name: list(map(statistics.median, zip(*each, strict=True))) for name, each in runs.items()
+    }
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        streams, tdi = Path(folder, "streams.h5"), Path(folder, "tdi.h5")
-
-        def both(days: float) -> dict[str, tuple[float, float]]:
-            return {
-                "simulate": measured("simulate", "--days", days, "-o", streams),
-                "process": measured("process", streams, "-o", tdi),
-            }
-
-        both(0.01)  # compiles the kernels
-        results = {days: both(days) for days in (2, 10, 20)}
-    print("| command | days | peak MiB | seconds |\n| --- | --- | --- | --- |")
-    for command in ("simulate", "process"):
-        for days, figures in results.items():
-            print("| {} | {} | {:.0f} | {:.1f} |".format(command, days, *figures[command]))
+        _commands(Path(folder), 0.5, 1)  # compiles the kernels
+        short, long = (_commands(Path(folder), days, _ROUNDS) for days in (2, 20))
+    print("| command | MiB, 2 days | MiB, 20 days | ratio | seconds, 2 days | seconds, 20 days |")
+    print("| --- " * 6 + "|")
+    for name, (memory, seconds) in short.items():
+        more, longer = long[name]
+        print(
+            f"| {name} | {memory:.0f} | {more:.0f} | {more / memory:.2f} | {seconds:.1f} | "
+            f"{longer:.1f} |"
+        )
+    print(
+        f"\nOn 20 days l1 takes {long['l1'][1] / long['process'][1]:.2f} times as long as process"
+    )
 
 
 if __name__ == "__main__":

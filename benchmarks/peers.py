@@ -19,13 +19,16 @@ import gputdi
 from benchmarks import pytdi_peer, unfused
 from benchmarks.timing import Timer, device_clock, medians, usable_backends, wall_clock
 from gputdi.cli import main
+from gputdi.cli.workloads import smooth_noise
 from gputdi.ground.arrays import to_host
-from gputdi.model import Instrument, Orbits
+from gputdi.model import Instrument, Monochromatic, Orbits, Sky
+from gputdi.model.response import geometry_of
 from gputdi.records.measurements import streams_of
 from gputdi.records.streams import STREAM_NAMES
 
 ORDER, FS, MICHELSON = 21, 4.0, ["X2", "Y2", "Z2"]
 _T0 = 4e6  # when all arms flex at different rates
+_WAVE_FS, _WAVE_ORDER = 0.2, 25
 _EDGE = 1000  # peers pad the ends
 _HERE = Path(__file__).parent
 
@@ -45,9 +48,9 @@ class Row:
         return self.peer_seconds / self.seconds
 
 
-def white_noise(size: int, only_eta: bool = False) -> gputdi.Measurements:
-    """Streams on Keplerian orbits. Speed does not depend on their values."""
-    noise = np.random.default_rng(0).standard_normal((1 if only_eta else 5, 6, size))
+def noise_streams(size: int, only_eta: bool = False) -> gputdi.Measurements:
+    """Streams on Keplerian orbits, in the band where all programs must agree."""
+    noise = smooth_noise(6 if only_eta else 30, size).reshape(-1, 6, size)
     common: dict[str, Any] = {"fs": FS, "t0": _T0, "delays": Orbits.keplerian()}
     if only_eta:
         return gputdi.Measurements(eta=noise[0], **common)
@@ -87,7 +90,7 @@ def _compare(
 
 
 def one_delay(size: int, rounds: int) -> list[Row]:
-    data = white_noise(size, only_eta=True)
+    data = noise_streams(size, only_eta=True)
     x, seconds = data.eta["12"], data.delays(data.times)[0]
     ours = {
         label: (partial(gputdi.delay, x, seconds, FS, ORDER, name), wall_clock)
@@ -125,7 +128,7 @@ def _for_pytdi(data: gputdi.Measurements) -> Any:
 
 
 def u16_3(size: int, rounds: int) -> list[Row]:
-    data = white_noise(size)
+    data = noise_streams(size)
     notes = data.sci_beat_notes, data.ref_beat_notes, data.modulation_frequencies
     call = partial(
         pytdi_peer.with_clock_correction, pytdi_peer.u16_3(), _for_pytdi(data), *notes, ORDER
@@ -134,46 +137,48 @@ def u16_3(size: int, rounds: int) -> list[Row]:
     return _compare("U16_3 with clock and modulation", ("PyTDI", call), ours, 1e-8, rounds)
 
 
-def _smooth_eta(size: int) -> gputdi.Measurements:
-    """For peers that interpolate several times over, and so agree only on band-limited data."""
-    data = white_noise(size, only_eta=True)
-    kernel = np.kaiser(121, 25)
-    return data.replace(eta=[np.convolve(row, kernel, "same") for row in data.eta.values()])
-
-
 def michelson(size: int, rounds: int) -> list[Row]:
-    data = _smooth_eta(size)
+    data = noise_streams(size, only_eta=True)
     peer = "PyTDI, factorised", partial(pytdi_peer.factorised_michelson, _for_pytdi(data), ORDER)
     return _compare("X2, Y2, Z2 from eta", peer, _process_variants(data, MICHELSON), 1e-8, rounds)
 
 
 def fastlisaresponse(size: int, rounds: int, python: str, folder: Path) -> list[Row]:
     """It sums delays at one time and has no Doppler factors, so it agrees only roughly."""
-    data = _smooth_eta(size).replace(t0=0.0)
-    np.savez(folder / "eta.npz", eta=list(data.eta.values()), fs=FS, order=ORDER, margin=_EDGE)
-    _write_orbits(folder / "orbits.h5", data.delays, size / FS)
+    orbits, sky, times = Orbits.keplerian(), Sky(1.0, 0.3), np.arange(size) / _WAVE_FS
+    plus, cross = Monochromatic(amplitude=1.0, frequency=5e-3, inclination=0.7).strain(times)
+    settings = {"fs": _WAVE_FS, "order": _WAVE_ORDER, "sky": [sky.longitude, sky.latitude]}
+    np.savez(folder / "wave.npz", strain=plus + 1j * cross, **settings)
+    _write_orbits(folder / "orbits.h5", orbits, times[-1])
     peer_seconds = []
 
     def peer() -> np.ndarray:
         _run(python, _HERE / "fastlisaresponse_peer.py", folder)
         with np.load(folder / "result.npz") as result:
             peer_seconds.append(float(result["seconds"]))
-            return result["channels"]
+            return -result["channels"]
 
-    ours = {k: v for k, v in _process_variants(data, MICHELSON).items() if k in ("cpu", "cuda")}
-    rows = _compare("X2, Y2, Z2 from eta", ("fastlisaresponse", peer), ours, 1e-3, rounds)
+    call = partial(
+        gputdi.strain_to_tdi, plus, cross, sky, orbits, _WAVE_FS, 0.0, MICHELSON, _WAVE_ORDER
+    )
+    ours = {
+        label: (partial(call, name), wall_clock)
+        for label, name in _from_the_host().items()
+        if name != "numpy"
+    }
+    rows = _compare("X2, Y2, Z2 from a waveform", ("fastlisaresponse", peer), ours, 2e-3, rounds)
     # Its own clock leaves out the start of its process.
     return [replace(row, peer_seconds=float(np.median(peer_seconds))) for row in rows]
 
 
 def _write_orbits(path: Path, orbits: Orbits, duration: float) -> None:
-    step = 1e4
+    step = 1e3
     times = np.arange(0, duration + 6 * step, step)
     positions = orbits.positions(times).swapaxes(0, 1)
     with h5py.File(path, "w") as file:
         file.attrs.update(size=times.size, dt=step, t0=0.0)
         file.update({"tcb/ltt": orbits(times).T, "tcb/x": positions, "tcb/v": 0 * positions})
-        file["tcb/n"] = np.ones((times.size, 6, 3))
+        file["tcb/n"] = geometry_of(orbits, times).directions.T
 
 
 def _run(*command: Any) -> str:
@@ -201,8 +206,8 @@ def whole_command(days: float, rounds: int, folder: Path) -> list[Row]:
         return np.pad(tdi["U16_3"], (before, round(days * 86400 * FS) - before - tdi.size))
 
     ours = {name: (partial(process, name), wall_clock) for name in usable_backends()}
-    # The result is 1e6 times smaller than the laser noise, whose rounding is in both.
-    return _compare("the process command", ("a PyTDI script", peer), ours, 1e-4, rounds)
+    # The result is 1e6 times smaller than the laser noise, which both interpolate up to fs / 4.
+    return _compare("the process command", ("a PyTDI script", peer), ours, 1e-2, rounds)
 
 
 def simulator(size: int, rounds: int, python: str, folder: Path) -> list[Row]:

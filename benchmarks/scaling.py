@@ -1,4 +1,4 @@
-"""Our speed beside itself: fused and not, by size, by threads, and against the FP64 peak."""
+"""Our speed beside itself: fused and not, by size, and by threads."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -9,24 +9,19 @@ import numba
 import numpy as np
 
 import gputdi
-from benchmarks.peers import FS, MICHELSON, ORDER, difference, white_noise
-from benchmarks.roofline import edge_counts
+from benchmarks.peers import FS, ORDER, difference, noise_streams
 from benchmarks.timing import (
     Timer,
     device_clock,
-    matrix_product_flops,
     medians,
     usable_backends,
     wall_clock,
 )
-from gputdi.backends.interface import Clock
 from gputdi.ground.arrays import to_host
 
 CHAIN = "1<2<1<3<1<3<1<2<1"
 # The numpy back end would take minutes on more.
 _MOST_FOR_NUMPY = 10**6
-# Additions and multiplications for a pair of taps, and for the same pair of a second stream.
-_FIRST_STREAM, _SECOND_STREAM = 11, 6
 
 
 def _placed(data: gputdi.Measurements, backend: str) -> gputdi.Measurements:
@@ -44,7 +39,7 @@ def _module(backend: str) -> Any:
 
 def chain(size: int, rounds: int, backend: str) -> dict[str, float]:
     """Nanoseconds a sample for eight links at once, and for one delay after another."""
-    xp, data = _module(backend), white_noise(size, only_eta=True)
+    xp, data = _module(backend), noise_streams(size, only_eta=True)
     # A growing angle would be rounded, and the two ways interpolate that noise differently.
     x = xp.asarray(np.sin(2 * np.pi * (np.arange(size) % 32) / 32))
     delays = dict(zip(data.eta, xp.asarray(data.delays(data.times)), strict=True))
@@ -68,7 +63,7 @@ def by_size(sizes: list[int], rounds: int) -> dict[str, dict[int, float]]:
     """Nanoseconds a sample for U16_3, by back end."""
     found: dict[str, dict[int, float]] = {name: {} for name in usable_backends()}
     for size in sizes:
-        data = white_noise(size)
+        data = noise_streams(size)
         names = [name for name in found if name != "numpy" or size <= _MOST_FOR_NUMPY]
         timers = {name: _u16_3(_placed(data, name), name) for name in names}
         for name, seconds in medians(timers, rounds).items():
@@ -78,7 +73,7 @@ def by_size(sizes: list[int], rounds: int) -> dict[str, dict[int, float]]:
 
 def by_threads(size: int, rounds: int) -> dict[int, float]:
     """Nanoseconds a sample for U16_3 on `cpu`."""
-    most, timer = numba.get_num_threads(), _u16_3(white_noise(size), "cpu")
+    most, timer = numba.get_num_threads(), _u16_3(noise_streams(size), "cpu")
 
     def with_threads(count: int) -> float:
         numba.set_num_threads(count)
@@ -87,26 +82,3 @@ def by_threads(size: int, rounds: int) -> dict[int, float]:
     counts = sorted({min(1 << bits, most) for bits in range(most.bit_length() + 1)})
     seconds = medians({count: partial(with_threads, count) for count in counts}, rounds)
     return {count: 1e9 * value / size for count, value in seconds.items()}
-
-
-def share_of_peak(size: int, rounds: int, backend: str) -> dict[str, float]:
-    """The interpolations' arithmetic alone, over what a matrix product does in the same time."""
-    eta, streams = (_placed(white_noise(size, only), backend) for only in (True, False))
-    x = eta.eta["12"]
-    seconds = _module(backend).asarray(eta.delays(eta.times)[0])
-    xyz, u16_3 = edge_counts(MICHELSON, Clock.OFF), edge_counts(["U16_3"], Clock.LINEAR)
-    process = partial(gputdi.process, order=ORDER, backend=backend)
-    # Each with its interpolations of one stream, and of two.
-    cases = {
-        "delay": (partial(gputdi.delay, x, seconds, FS, ORDER, backend), 1, 0),
-        "second pass (X2, Y2, Z2)": (partial(process, eta, clock=False), xyz.single, 0),
-        "both passes (U16_3)": (partial(process, streams, "U16_3"), 3, 3 + u16_3.paired),
-    }
-    times = medians({name: _warm(case[0], backend) for name, case in cases.items()}, rounds)
-    peak, pairs = matrix_product_flops(_module(backend), rounds), (ORDER + 1) // 2
-    operations = {
-        name: pairs * ((single + paired) * _FIRST_STREAM + paired * _SECOND_STREAM)
-        for name, (_, single, paired) in cases.items()
-    }
-    shares = {name: operations[name] * size / times[name] / peak for name in cases}
-    return {"matrix product, GFLOP/s": peak / 1e9} | shares

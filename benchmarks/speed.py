@@ -25,7 +25,7 @@ def _comparisons(arguments: argparse.Namespace, folder: Path) -> Iterator[peers.
     yield from peers.u16_3(size, rounds)
     yield from peers.michelson(size, rounds)
     if arguments.fastlisaresponse:
-        yield from peers.fastlisaresponse(size, rounds, arguments.fastlisaresponse, folder)
+        yield from peers.fastlisaresponse(size * 8 // 5, rounds, arguments.fastlisaresponse, folder)
     yield from peers.whole_command(arguments.days, rounds, folder)
     if arguments.lisainstrument:
         yield from peers.simulator(size // 4, rounds, arguments.lisainstrument, folder)
@@ -38,14 +38,12 @@ def measure(arguments: argparse.Namespace) -> dict[str, Any]:
             print(f"{row.work}, {row.ours}: {row.ratio:.3g} times {row.peer}", flush=True)
             rows.append(asdict(row) | {"ratio": row.ratio})
     sizes = [10**power for power in range(4, arguments.largest_power + 1)]
-    compiled = [name for name in usable_backends() if name != "numpy"]
     return {
         "hardware": hardware(),
         "comparisons": rows,
         "chain_ns": {name: scaling.chain(size, rounds, name) for name in usable_backends()},
         "size_ns": scaling.by_size(sizes, rounds),
         "threads_ns": {"cpu": scaling.by_threads(size, rounds)},
-        "share_of_peak": {name: scaling.share_of_peak(size, rounds, name) for name in compiled},
     }
 
 
@@ -73,7 +71,6 @@ def as_markdown(results: dict[str, Any]) -> str:
         ("chain_ns", "eight links, ns"),
         ("size_ns", "U16_3 by samples, ns"),
         ("threads_ns", "U16_3 by threads, ns"),
-        ("share_of_peak", "share of the FP64 peak"),
     ):
         columns = list(next(iter(results[key].values())))
         rows = [[name, *map(values.get, columns)] for name, values in results[key].items()]

@@ -10,8 +10,6 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gputdi.backends import selection
 
 Timer = Callable[[], float]
@@ -57,14 +55,6 @@ def medians(timers: Mapping[Any, Timer], rounds: int) -> dict[Any, float]:
             while time.perf_counter() < end:
                 seconds[name].append(timer())
     return {name: statistics.median(values) for name, values in seconds.items()}
-
-
-def matrix_product_flops(xp: Any, rounds: int, size: int = 2048) -> float:
-    """The FP64 operations in a second that a matrix product reaches, on all cores or on the GPU."""
-    matrix = xp.ones((size, size))
-    timer = (wall_clock if xp is np else device_clock)(lambda: matrix @ matrix)
-    timer()
-    return 2 * size**3 / medians({"product": timer}, rounds)["product"]
 
 
 def hardware() -> dict[str, Any]:

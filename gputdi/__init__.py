@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from gputdi.algebra.catalogue import combination
     from gputdi.algebra.combination import Combination
     from gputdi.algebra.search import search
-    from gputdi.campaign.run import l1_file, process_file
+    from gputdi.campaign.l1 import l1_file
+    from gputdi.campaign.run import process_file
     from gputdi.engine.shifting import delay, delay_chain
     from gputdi.engine.strain import StrainPlan, strain_to_tdi
     from gputdi.io.orbits import read_orbits
@@ -61,7 +62,7 @@ _HOMES = {
     "StrainPlan": "engine.strain",
     "TTLFit": "records.tilt",
     "fit_ttl": "pipeline.process",
-    "l1_file": "campaign.run",
+    "l1_file": "campaign.l1",
     "strain_to_tdi": "engine.strain",
     "process": "pipeline.process",
     "process_file": "campaign.run",

@@ -1,3 +1,3 @@
-from gputdi.cli import main
+from gputdi.cli import command
 
-raise SystemExit(main())
+raise SystemExit(command())

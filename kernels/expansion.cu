@@ -1,7 +1,8 @@
 // The short cuts on a tile of samples. gputdi/backends/expansion.py gives each with its error.
 //
-// Two small kernels work out a Reading for each tile and edge. A sample then spends two FP64
-// operations on a tap of eta. What is small against eta is in float32, on differences of samples.
+// Two small kernels work out a Reading for each tile and edge. A sample then spends under two
+// FP64 operations on a tap of eta. What is below 1e-7 of eta is in float32, on differences of
+// samples: the second-order term, the OUTER taps at each end of the first-order one, and all of r.
 
 // See Tiles in gputdi/backends/interface.py. `first` is the sample at which tile 0 starts.
 struct Tiles {
@@ -16,6 +17,8 @@ struct Reading {
     double middle, slope, bend, move[3];
     double constant[ORDER + 1], linear[ORDER + 1];  // weights of the samples
     float square[ORDER], of_r[R_ORDER], r_slope;    // weights of their differences
+    float early[OUTER + 1], late[OUTER + 1];        // those for the OUTER ends of `linear`
+    float move_single[3];
     int form, tap, r_tap;                           // taps count from the output's own sample
 };
 static_assert(sizeof(Reading) <= 8 * READING_DOUBLES, "launch.py allots too little");
@@ -100,6 +103,14 @@ __device__ __forceinline__ void weigh_eta(Reading& reading, double position, dou
         sum -= mean - reading.constant[j];
         if (j < ORDER) reading.square[j] = static_cast<float>(sum);
     }
+    // Each outer weight moves inwards, and leaves itself as the weight of a difference.
+#pragma unroll 1
+    for (int j = 0; j < OUTER; ++j) {
+        reading.early[j] = static_cast<float>(-reading.linear[j]);
+        reading.late[j] = static_cast<float>(reading.linear[ORDER - j]);
+        reading.linear[j + 1] += reading.linear[j];
+        reading.linear[ORDER - j - 1] += reading.linear[ORDER - j];
+    }
 }
 
 extern "C" __global__ void weigh_tiles(Tiles tiles) {
@@ -116,6 +127,7 @@ extern "C" __global__ void weigh_tiles(Tiles tiles) {
 
     reading.middle = middle, reading.slope = slope, reading.bend = bend;
     reading.move[0] = (near - mu) / h, reading.move[1] = slope / h, reading.move[2] = bend / h;
+    for (int j = 0; j < 3; ++j) reading.move_single[j] = static_cast<float>(reading.move[j]);
     reading.tap = static_cast<int>(whole) - LEAD;
     reading.form = h < tiles.linear_below ? FORM_CHORD : FORM_PARABOLA;
     if (mu - h < -ROUNDING || mu + h > FADE_START) reading.form = FORM_EXACT;
@@ -156,17 +168,24 @@ __device__ __forceinline__ double read_eta(const Reading& reading, const Place& 
     }
     if (tap < 0 || tap + ORDER >= at.size) return nan("");
     const double u = fma(at.x, fma(at.x, reading.move[2], reading.move[1]), reading.move[0]);
-    double constant = 0.0, linear = 0.0;
+    float small = 0.0f;
     if (reading.form == FORM_PARABOLA) {
-        float square = 0.0f;
 #pragma unroll
-        for (int j = 0; j < ORDER; ++j) square += reading.square[j] * at.differences[tap + j];
-        linear = u * square;
+        for (int j = 0; j < ORDER; ++j) small += reading.square[j] * at.differences[tap + j];
+        const float* move = reading.move_single;
+        small *= move[0] + at.x_single * (move[1] + at.x_single * move[2]);
     }
 #pragma unroll
+    for (int j = 0; j < OUTER; ++j) {
+        small += reading.early[j] * at.differences[tap + j];
+        small += reading.late[j] * at.differences[tap + ORDER - 1 - j];
+    }
+    double constant = 0.0, linear = small;
+#pragma unroll
     for (int j = 0; j <= ORDER; ++j) {
-        constant = fma(reading.constant[j], at.samples[tap + j], constant);
-        linear = fma(reading.linear[j], at.samples[tap + j], linear);
+        const double x = at.samples[tap + j];
+        constant = fma(reading.constant[j], x, constant);
+        if (j >= OUTER && j <= ORDER - OUTER) linear = fma(reading.linear[j], x, linear);
     }
     return fma(u, linear, constant);
 }

@@ -97,6 +97,7 @@ def run_campaign(whole: Recording, request: Request, options: Options, product: 
         raise FileError(f"{recording.path}: {error}") from None
     outputs, sampling = _output_samples(recording.sampling, overview.span, pipeline)
     chunk_size = _chunk_size(options, pipeline, overview)
+    recording.raise_doubts()
     settings = pipeline.settings | dict(product.settings)
     settings |= {
         "input": recording.path,

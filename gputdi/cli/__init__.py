@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until a command runs, so that --help is instant."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +10,18 @@ from typing import Any
 
 from gputdi.cli.arguments import parse
 from gputdi.errors import BackendError, InputError
+
+
+def command() -> int:
+    """`main` as a process of its own, which can do without most garbage collection.
+
+    The libraries make a million objects that live to the end. Searching them again and again as
+    they load, and once more at exit, takes a quarter of a short run.
+    """
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

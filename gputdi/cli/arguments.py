@@ -158,9 +158,8 @@ def _tilt(parser: ArgumentParser, flag: str, explanation: str) -> None:
     group.add_argument(
         "--ttl-span",
         type=float,
-        default=21600.0,
         metavar="S",
-        help="seconds for each set of fitted coefficients (default: 21600)",
+        help="seconds for each set of fitted coefficients (default: 10000 to 43200, by the length)",
     )
 
 

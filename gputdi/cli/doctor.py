@@ -2,7 +2,6 @@
 
 import platform
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +14,8 @@ import gputdi
 from gputdi.backends import selection
 from gputdi.backends.cuda.nvrtc import compile_for
 from gputdi.backends.cuda.source import KERNELS, kernel_folder, kernel_source
+from gputdi.cli.benchmark import TOLERANCE, difference, print_table, timed
+from gputdi.cli.workloads import FS, smooth_noise, totals, workloads
 from gputdi.errors import BackendError
 from gputdi.ground.arrays import to_host
 from gputdi.records.streams import STREAM_NAMES
@@ -23,9 +24,7 @@ _PACKAGES = (
     *("numpy", "scipy", "h5py", "numba", "matplotlib", "distributed"),
     *("cupy", "cupy-cuda12x", "cupy-cuda13x", "nvidia-cuda-nvrtc", "nvidia-cuda-nvrtc-cu12"),
 )
-_SAMPLES = 1 << 17
-# Of the result's own size. Rounding gives about 1e-13, and a wrong tap about 1.
-_TOLERANCE = 1e-10
+_SAMPLES = 1 << 16
 
 
 def run(arguments: Namespace) -> int:
@@ -37,7 +36,12 @@ def run(arguments: Namespace) -> int:
     for name in selection.MODULES:
         reason = selection.obstacle(name)
         print(f"  {name:<6} {f'not usable: {reason}' if reason else 'usable'}")
-    return 0 if selection.obstacle("cuda") else _check_gpu()
+    has_gpu = not selection.obstacle("cuda")
+    if has_gpu:
+        _print_gpus()
+    if arguments.benchmark:
+        return print_table()
+    return _check_gpu() if has_gpu else 0
 
 
 def _version(package: str) -> str | None:
@@ -54,16 +58,15 @@ def _compile(architecture: str) -> int:
             print(f"{architecture}, order {order}: compiled")
             for kernel in KERNELS:
                 registers, _, spilled = usage[kernel]
-                print(f"  {kernel:<14}{registers:>4} registers, {spilled} bytes spilled")
+                print(f"  {kernel:<22}{registers:>4} registers, {spilled} bytes spilled")
     except BackendError as error:
         print(f"gputdi: error: {error}", file=sys.stderr)
         return 1
     return 0
 
 
-def _check_gpu() -> int:
-    cupy = import_module("cupy")
-    runtime = cupy.cuda.runtime
+def _print_gpus() -> None:
+    runtime = import_module("cupy").cuda.runtime
     print(f"\nCUDA driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}")
     for device in range(runtime.getDeviceCount()):
         facts = runtime.getDeviceProperties(device)
@@ -71,52 +74,47 @@ def _check_gpu() -> int:
             f"  GPU {device}: {facts['name'].decode()}, sm_{facts['major']}{facts['minor']}, "
             f"{facts['totalGlobalMem'] / 2**30:.0f} GiB"
         )
-    print(f"\nGPU {runtime.getDevice()} against the numpy back end, on {_SAMPLES} samples:")
-    failed = False
-    for (name, reference), on_gpu in zip(_cases(np).items(), _cases(cupy).values(), strict=True):
+
+
+def _check_gpu() -> int:
+    cupy, failed = import_module("cupy"), False
+    print(
+        f"\nGPU {cupy.cuda.runtime.getDevice()} against the numpy back end, on {_SAMPLES} samples:"
+    )
+    for (name, reference), on_gpu in zip(
+        _cases("numpy").items(), _cases("cuda").values(), strict=True
+    ):
         on_gpu()  # compiles
-        expected, slow = _timed(partial(reference, backend="numpy"), cupy)
-        result, fast = _timed(on_gpu, cupy)
-        same_gaps = np.array_equal(np.isnan(result), np.isnan(expected))
-        error = np.nanmax(np.abs(result - expected)) / np.nanstd(expected) if same_gaps else np.inf
-        failed |= not error < _TOLERANCE
-        verdict = "ok" if error < _TOLERANCE else "WRONG"
-        print(f"  {name:<52} error {error:.1e}  speed-up {slow / fast:>7.1f}  {verdict}")
+        (expected, slow), (result, fast) = timed(reference, cupy), timed(on_gpu, cupy)
+        error = difference(
+            *(np.array([to_host(row) for row in each.values()]) for each in (result, expected))
+        )
+        failed |= not error < TOLERANCE
+        verdict = "ok" if error < TOLERANCE else "WRONG"
+        print(f"  {name:<36} error {error:.1e}  speed-up {slow / fast:>7.1f}  {verdict}")
     return int(failed)
 
 
-def _timed(call: Callable[[], Any], cupy: Any) -> tuple[np.ndarray, float]:
-    cupy.cuda.runtime.deviceSynchronize()
-    start = time.perf_counter()
-    result = call()
-    cupy.cuda.runtime.deviceSynchronize()
-    seconds = time.perf_counter() - start
-    return to_host(result), seconds
-
-
-def _cases(xp: Any) -> dict[str, Callable[..., Any]]:
-    """Calls that between them take every kernel through every mode, on white noise."""
-    noise = np.random.default_rng(0).standard_normal((5, 6, _SAMPLES))
-    delays = xp.asarray(8.3 + 0.01 * np.arange(6)[:, None] + 3e-6 * np.arange(_SAMPLES))
-    x = xp.asarray(noise[0, 0])
-    common: dict[str, Any] = {"fs": 4.0, "delays": delays, "modulation_frequencies": 2.4e9}
+def _cases(backend: str) -> dict[str, Callable[[], Any]]:
+    """Calls that between them take every kernel through every mode."""
+    place, noise = (
+        "cuda" if backend == "cuda" else "cpu",
+        smooth_noise(30, _SAMPLES).reshape(5, 6, -1),
+    )
+    delays = 8.3 + 0.01 * np.arange(6)[:, None] + 1e-7 * np.arange(_SAMPLES)
     fluctuations = gputdi.Measurements(
-        **dict(zip(STREAM_NAMES, xp.asarray(noise), strict=True)),
-        **common,
+        **dict(zip(STREAM_NAMES, noise, strict=True)),
+        fs=FS,
+        delays=delays,
+        modulation_frequencies=2.4e9,
         sci_beat_notes=1e7,
         ref_beat_notes=7e6,
-    )
-    beat_notes = 1e7 * np.array([1, 1, 1, -1, -1, -1])[:, None]
-    totals = gputdi.Measurements(
-        **dict(zip(STREAM_NAMES, xp.asarray(noise + beat_notes), strict=True)), **common, total=True
-    )
-
-    def process(data: gputdi.Measurements, backend: str | None = None) -> Any:
-        return gputdi.process(data, "U16_3", backend=backend)["U16_3"]
-
-    return {
-        "delay": partial(gputdi.delay, x, delays[0], 4.0),
-        "combine (a chain)": partial(gputdi.delay_chain, x, "1<2<1>3", delays, 4.0),
-        "split_streams, add_received, combine (fluctuations)": partial(process, fluctuations),
-        "split_streams, add_received, combine (totals)": partial(process, totals),
+    ).to(place)
+    x, process = dict(fluctuations.sci)["12"], partial(gputdi.process, backend=backend)
+    return workloads(_SAMPLES, backend) | {
+        "one delay": lambda: {"x": gputdi.delay(x, delays[0], FS, backend=backend)},
+        "U16_3 from fluctuations, exactly": partial(process, fluctuations, "U16_3"),
+        "T2 with closure, downsampled": partial(
+            process, totals(_SAMPLES).to(place), "T2", closure=True, downsample=2
+        ),
     }

@@ -18,8 +18,10 @@ from gputdi.ground.aliases import Delays
 from gputdi.records.tables import Arms, Curves, coarse_delays, tabulated
 
 _ROUND_TRIPS, _SAGNAC, _PARTIAL, _U = 6, 12, 13, 16
-# Lags are held for about this many seconds, in which a clock drifts by 1e-4 s.
-_STRETCH_SECONDS = 256
+# Lags are held while a delay drifts by this many seconds, and for so many seconds at most.
+_DRIFT, _LONGEST_STRETCH = 3e-4, 2048.0
+# Closure leaves out Doppler factors, and so leaves about this share of the clock noise at worst.
+FASTEST_FLEXING = 1e-5
 # Keeps rounding from choosing the stencil of a lag that is a whole number.
 _NUDGE = 1e-6
 _UNIT = np.eye(7)  # a lag is a sum of the six delays, and of 1
@@ -34,6 +36,7 @@ class Design(NamedTuple):
     stride: int
     strides: int  # this many of them are about a round trip
     slack: int  # the most by which an arm's round trip differs from those
+    stretch_bits: int
 
 
 class _Step(NamedTuple):
@@ -56,7 +59,14 @@ def design_for(arms: Arms) -> Design:
     stride = max(round(math.sqrt(round_trip / 2)), 1)
     strides = max(round(round_trip / stride), 1)
     slack = math.ceil(np.abs(trips - stride * strides).max() + 0.1)
-    return Design(order, round_trip, stride, strides, slack)
+    seconds = _DRIFT / max(flexing_rate(arms), _DRIFT / _LONGEST_STRETCH)
+    bits = max(int(math.log2(seconds * arms.sampling.fs)), 2)
+    return Design(order, round_trip, stride, strides, slack, bits)
+
+
+def flexing_rate(arms: Arms) -> float:
+    values, step_bits = arms.coarse
+    return float(np.abs(np.diff(values)).max(initial=0.0)) / (1 << step_bits)
 
 
 def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
@@ -71,19 +81,18 @@ def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
     for step, table, lag in zip(steps, _tables(design)[1], lags, strict=True):
         back, ahead = reach[step.source]
         span = (table[2] - 1) * table[1]
-        # A sample's worth of play on each side covers the delays between the knots.
-        needs = back + int(lag.max()) + 1, ahead + span - int(lag.min()) + 1
+        needs = back + int(lag.max()), ahead + span - int(lag.min())
         if step.target < 6:
             final.append(needs)
         else:
             so_far = reach.get(step.target, needs)
             reach[step.target] = max(so_far[0], needs[0]), max(so_far[1], needs[1])
-    return max(back for back, _ in final), max(ahead for _, ahead in final)
+    # A sample's worth of play covers the delays between the knots.
+    return max(back for back, _ in final) + 1, max(ahead for _, ahead in final) + 1
 
 
 def closure_filters(design: Design, arms: Arms, delays: Delays) -> Filters:
-    sampling = arms.sampling
-    bits = max(round(math.log2(_STRETCH_SECONDS * sampling.fs)), 6)
+    sampling, bits = arms.sampling, design.stretch_bits
     origin, constant = grid_origin(sampling, 1 << bits), arms.coarse.values.shape[1] == 1
     middles = np.arange(origin, 1 if constant else sampling.size, 1 << bits) + (1 << bits) / 2
     known = np.vstack([coarse_delays(arms, middles), np.ones(middles.size)])

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from gputdi.backends import selection
 from gputdi.backends.interface import Backend
 from gputdi.ground.arrays import Array, device_of, on_device
-from gputdi.ground.devices import BUSY, OUT_OF_MEMORY, explaining_a_full_gpu
+from gputdi.ground.devices import BUSY, OUT_OF_MEMORY, explaining_a_full_gpu, may_have_gpu
 
 
 def backend_name(asked: str | None, example: Array) -> str:
@@ -23,13 +23,15 @@ def backend_name(asked: str | None, example: Array) -> str:
     return "cpu"
 
 
-def quiet_host_backend() -> str:
-    """For small surveys of a file, whose results do not depend on it."""
+def host_backend() -> str:
+    """The faster of the two on the host that works."""
     return "numpy" if selection.obstacle("cpu") else "cpu"
 
 
 def fastest_backend(asked: str | None = None) -> str:
     """The back end that was asked for, once it is known to run, or else the fastest that does."""
+    if asked is None and not may_have_gpu():
+        return host_backend()
     if asked is None:
         name = next(name for name in selection.MODULES if selection.obstacle(name) is None)
         if (reason := selection.obstacle("cuda")) in (BUSY, OUT_OF_MEMORY):

@@ -35,7 +35,7 @@ def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray
 
     terms = terms_of(combination)
     lasers, links = (
-        np.array(laser_factors(terms, _F, delays, rates)),
+        np.array(laser_factors(terms, _F, [*delays], [*rates])),
         np.array(transfer(terms, _F, delays)),
     )
     masses = links + (links * np.exp(-2j * np.pi * _F * delays[:, None]))[::-1]

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from gputdi.algebra.catalogue import CombinationLike, Combinations, combination
 from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.polynomial import clock_obstacle
@@ -33,6 +35,7 @@ class Wanted(NamedTuple):
     clock: bool
     order: int
     from_streams: bool  # not from eta
+    modulated: bool = False  # whether r takes a share from the far bench, as eta does
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,7 @@ def make_plan(
     arms = tables.arms
     design = design_for(arms) if closed else None
     of_r = closure_reach(design, arms) if design else None
-    margins, reach = _margins_and_reach(
-        values, tuple(arms.limits.items()), wanted.order, wanted.from_streams, of_r
-    )
+    margins, reach = _margins_and_reach(values, tuple(arms.limits.items()), wanted, of_r)
     tiles = choose_tiles(values, arms, wanted.order, tolerance)
     lone = {int(link[0]) - 1 for name, link in tables.holes.empty if name == "ref"}
     return Plan(
@@ -158,21 +159,17 @@ def _clock_obstacle(value: Combination) -> str | None:
 def _margins_and_reach(
     combinations: tuple[Combination, ...],
     limits: tuple[tuple[str, tuple[float, float]], ...],
-    order: int,
-    from_streams: bool,
+    wanted: Wanted,
     closure: tuple[int, int] | None,
 ) -> tuple[tuple[int, int], tuple[int, int]]:
-    delays = dict(limits)
+    delays, (_, order, from_streams, modulated) = dict(limits), wanted
     first_pass = {
         link: [max(samples, 0) * from_streams for samples in extent(order, *ends)]
         for link, ends in limits
     }
     if closure:
-        widest = [
-            max(sides) + more
-            for sides, more in zip(zip(*first_pass.values(), strict=True), closure, strict=True)
-        ]
-        first_pass = dict.fromkeys(first_pass, widest)
+        widest = np.max(list(first_pass.values()), axis=0) * modulated + closure
+        first_pass = {link: np.maximum(own, widest).tolist() for link, own in first_pass.items()}
     before = after = 0
     for value in combinations:
         for link, word, _ in terms_of(value):

@@ -1,5 +1,7 @@
 """Why the GPU cannot be used, and what to do about it."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -32,6 +34,17 @@ def gpu_obstacle() -> str | None:
     except ImportError as error:
         return f"CuPy does not import ({gist(error)}). Uninstall every cupy package, then {INSTALL}"
     return _driver_obstacle(cupy.cuda.runtime)
+
+
+def may_have_gpu() -> bool:
+    """A quick no, which spares a machine without a driver the import of CuPy."""
+    if sys.modules.get("cupy"):
+        return True
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def _driver_obstacle(runtime: Any) -> str | None:

@@ -23,7 +23,7 @@ class Peak(NamedTuple):
 
     @property
     def detected(self) -> bool:
-        return self.false_alarm < FALSE_ALARM_RATE
+        return bool(self.false_alarm < FALSE_ALARM_RATE)
 
 
 def false_alarm(snr: float, bandwidth: float, spread: float, freedom: float) -> float:

@@ -48,9 +48,9 @@ def with_given_delays(recording: Recording, delays: Delays) -> Recording:
         delays = constants = {link: float(value) for link, value in series.items()}
         column = np.array([[constants.get(link, np.nan)] for link in LINKS])
         function, source = lambda times: column + 0 * times, f"constants: {constants}"
-    if not recording.layout.ambiguity:
-        _warn_of_mismatch("given delays", _mismatch(recording, function))
-    return replace(recording, delays=delays, delay_source=source)
+    wrapped = recording.layout.ambiguity
+    doubts = () if wrapped else _doubts("given delays", _mismatch(recording, function))
+    return replace(recording, delays=delays, delay_source=source, doubts=doubts)
 
 
 def with_own_delays(recording: Recording, orbits: Orbits | None, prefer_ranges: bool) -> Recording:
@@ -63,8 +63,8 @@ def with_own_delays(recording: Recording, orbits: Orbits | None, prefer_ranges: 
     if arms < ARMS_AGREE and clocks > max(_UNSYNCHRONISED, arms):
         # The orbits are right, but only the pseudoranges know what the clocks add.
         return _with_ranges(recording, lagging)
-    _warn_of_mismatch("orbits' delays", errors)
-    return replace(recording, delays=lagging, delay_source=lagging.orbits.name)
+    doubts = _doubts("orbits' delays", errors)
+    return replace(recording, delays=lagging, delay_source=lagging.orbits.name, doubts=doubts)
 
 
 def _with_ranges(recording: Recording, orbits: Lagging | None) -> Recording:
@@ -146,14 +146,13 @@ def _mismatch(recording: Recording, delays: LinkFunction) -> np.ndarray:
     return np.nan_to_num(errors, posinf=0.0, neginf=0.0)
 
 
-def _warn_of_mismatch(what: str, errors: np.ndarray) -> None:
-    if (worst := np.abs(errors).max()) > TOLERABLE_ERROR:
-        warnings.warn(
-            f"the {what} differ from the file's pseudoranges by {worst:.2g} s, enough to leave "
-            "laser noise. Unless the pseudoranges are at fault, leave them out",
-            DataWarning,
-            stacklevel=5,
-        )
+def _doubts(what: str, errors: np.ndarray) -> tuple[str, ...]:
+    if (worst := np.abs(errors).max()) <= TOLERABLE_ERROR:
+        return ()
+    return (
+        f"the {what} differ from the file's pseudoranges by {worst:.2g} s, enough to leave laser "
+        "noise. Unless the pseudoranges are at fault, do without them",
+    )
 
 
 def _whole_wraps(recording: Recording, orbits: Lagging, period: float) -> np.ndarray:

@@ -47,7 +47,9 @@ def read(
     limits.check_memory(
         8 * len(recording.rows) * (last - first), f"reading {recording.path}", remedy
     )
-    return recording.load(first, last)
+    data = recording.load(first, last)
+    recording.raise_doubts()
+    return data
 
 
 def open_recording(

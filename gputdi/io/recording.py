@@ -1,6 +1,7 @@
 """A file of measurements, of which any stretch can be loaded on its own."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import h5py
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.errors import InputError
+from gputdi.errors import DataWarning, InputError
 from gputdi.ground.aliases import Delays
 from gputdi.ground.checks import DELAY_DIGITS, TOTAL_DIGITS
 from gputdi.io.hdf5 import FileError
@@ -38,10 +39,15 @@ class Recording:
     delays: Delays | None = None
     delay_source: str = ""
     unranged: tuple[str, ...] = ()  # links whose delays come from pseudoranges that have gaps
+    doubts: tuple[str, ...] = ()  # raised once nothing has been refused
 
     @property
     def sampling(self) -> Sampling:
         return self.layout.sampling
+
+    def raise_doubts(self) -> None:
+        for doubt in self.doubts:
+            warnings.warn(doubt, DataWarning, stacklevel=3)
 
     def keeping(self, sidebands: bool, dws: bool) -> "Recording":
         def kept(name: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 from gputdi.algebra.combination import Combination
+from gputdi.engine.closure import FASTEST_FLEXING, flexing_rate
 from gputdi.errors import DataWarning, InputError
 from gputdi.model.instrument import Instrument
 from gputdi.model.spectra import closure_helps, is_near_its_floor
@@ -23,6 +24,13 @@ def choose_closure(
     if mode == "all" and not clock:
         raise InputError("closure is a part of clock subtraction; leave out one of the two options")
     if mode == "none" or not clock:
+        return [False] * len(values)
+    if (rate := flexing_rate(tables.arms)) > FASTEST_FLEXING:
+        if mode == "all":
+            raise InputError(
+                f"closure needs delays that change by under {FASTEST_FLEXING:g} s a second, and "
+                f"these do by {rate:.2g}. Use closure='none'"
+            )
         return [False] * len(values)
     arm = float(tables.arms.light_times.mean())
     instrument = cache(instrument)

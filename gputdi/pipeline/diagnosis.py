@@ -3,7 +3,7 @@
 import numpy as np
 
 from gputdi.algebra.catalogue import combination
-from gputdi.engine.devices import quiet_host_backend
+from gputdi.engine.devices import host_backend
 from gputdi.errors import InputError
 from gputdi.ground.arrays import finite_runs
 from gputdi.model.orbits import RECEIVERS, SENDERS
@@ -73,7 +73,7 @@ def clock_wraps(data: Measurements, period: float) -> np.ndarray | None:
 def _michelson(data: Measurements, clock: bool) -> np.ndarray:
     outputs = [(combination(name), False) for name in ("X2", "Y2", "Z2")]
     stage = FormTDI.planned(outputs, InMemory(data).overview(), clock, _ORDER)
-    return np.array(stage(Block(0, data), quiet_host_backend()).rows)
+    return np.array(stage(Block(0, data), host_backend()).rows)
 
 
 def _spectra(results: list[np.ndarray], data: Measurements, top: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from gputdi.model.spectra import Closure
 from gputdi.pipeline.assembly import assemble
 from gputdi.pipeline.request import check_streams, checked_request
 from gputdi.pipeline.stage import Block, InMemory
-from gputdi.pipeline.tilt_fit import DEFAULT_SPAN, survey_tilt
+from gputdi.pipeline.tilt_fit import survey_tilt
 from gputdi.records.measurements import Measurements, first_stream, tables_of
 from gputdi.records.result import TDI
 from gputdi.records.tilt import Couplings, TTLFit
@@ -75,12 +75,14 @@ def process(
 
 
 def fit_ttl(
-    data: Measurements, *, span: float = DEFAULT_SPAN, order: int = 20, backend: str | None = None
+    data: Measurements, *, span: float | None = None, order: int = 20, backend: str | None = None
 ) -> TTLFit:
     """Fit the 24 tilt-to-length coefficients and the six ranging biases, on X2, Y2 and Z2.
 
     data: with `dws_phi` and `dws_eta`, in frequency or fractional units.
     span: a longer record is cut into spans of about this many seconds, each with its own values.
+        By default it is a sixteenth of the record, from 10,000 s to half a day. Of a record of
+        over three days, only a few hours in each span are used.
 
     The other arguments are those of `process`, which takes the result as `ttl`.
     """

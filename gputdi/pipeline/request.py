@@ -15,7 +15,6 @@ from gputdi.ground.limits import DURATION
 from gputdi.model.orbits import Orbits
 from gputdi.model.spectra import Closure, closure_mode
 from gputdi.pipeline.downsampling import LARGEST_FACTOR
-from gputdi.pipeline.tilt_fit import DEFAULT_SPAN
 from gputdi.records.measurements import Measurements
 from gputdi.records.tilt import Couplings, TTLFit, as_fit
 
@@ -30,7 +29,7 @@ class Request:
     closure: str
     factor: Fraction  # input samples for each output sample
     orbits: Orbits | None = None
-    ttl_span: float = DEFAULT_SPAN
+    ttl_span: float | None = None
     # The combinations proper, if other outputs such as eta keep their laser and clock noise.
     judged_by: tuple[Combination, ...] = ()
 
@@ -43,7 +42,7 @@ def checked_request(
     tcb: bool,
     closure: Closure,
     downsample: int,
-    ttl_span: float = DEFAULT_SPAN,
+    ttl_span: float | None = None,
 ) -> Request:
     keyed, order = keyed_combinations(combinations), checked_order(order)
     if not isinstance(tcb, bool | np.bool_):
@@ -59,7 +58,7 @@ def checked_request(
         closure_mode(closure),
         factor,
         None,
-        DURATION.checked("the span of the fit", ttl_span),
+        None if ttl_span is None else DURATION.checked("the span of the fit", ttl_span),
     )
 
 

@@ -39,7 +39,7 @@ class FormTDI:
             if _can_tile(overview, clock)
             else 0.0
         )
-        wanted = Wanted(clock, order, data.eta is None)
+        wanted = Wanted(clock, order, data.eta is None, data.ref_sideband is not None)
         groups = {
             closed: tuple(dict.fromkeys(value for value, its in outputs if its == closed))
             for _, closed in outputs

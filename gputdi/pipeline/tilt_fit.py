@@ -22,12 +22,13 @@ from gputdi.records.measurements import Measurements, dws_of, tables_of
 from gputdi.records.tables import coarse_delays
 from gputdi.records.tilt import COUPLINGS, TTLFit
 
-DEFAULT_SPAN = 6 * 3600.0
+# Unless told, a record is cut into so many spans, each from about three hours to half a day.
+_SPANS, _SPAN_LIMITS = 16, (10_000.0, 43_200.0)
 _CHANNELS = ("X2", "Y2", "Z2")
 # In seconds. Within a window the delays count as constant, and clocks drift by under 10 ms.
-_WINDOW = 8192.0
+_WINDOW = 9000.0
 # A record is fitted on about this many windows, or on one in each span if that is more.
-_WINDOWS = 16
+_WINDOWS = 32
 _LEAST_BINS = 64
 # The result is linear in a bias, so its change over this many metres is its rate of change.
 _TRIAL_BIAS = 300.0
@@ -41,12 +42,16 @@ class _Span(NamedTuple):
 
 
 def survey_tilt(
-    source: Source, overview: Overview, span: float, order: int, backend: str, spread: Spread
+    source: Source, overview: Overview, span: float | None, order: int, backend: str, spread: Spread
 ) -> TTLFit:
+    from threadpoolctl import threadpool_limits
+
     clock = can_subtract_clocks(overview.probe)
     tdi = FormTDI.planned([(combination(n), False) for n in _CHANNELS], overview, clock, order)
     spans = list(_spans(overview.span, source.sampling.fs, span))
-    found = [fit for fit in spread(_SpanFit(source, tdi, backend), spans) if fit]
+    # The matrices are small, and the threads of BLAS would only be in the way of our own.
+    with threadpool_limits(1, "blas"):
+        found = [fit for fit in spread(_SpanFit(source, tdi, backend), spans) if fit]
     if not found:
         raise InputError(
             "the record is too short, or too broken by gaps, to fit tilt-to-length coefficients. "
@@ -69,11 +74,14 @@ def has_biases(fit: TTLFit) -> bool:
     return bool(chi_squared > 2 * biases.size + 8 * math.sqrt(2 * biases.size))
 
 
-def _spans(samples: tuple[int, int], fs: float, seconds: float) -> Iterator[_Span]:
+def _spans(samples: tuple[int, int], fs: float, seconds: float | None) -> Iterator[_Span]:
     size, longest = samples[1] - samples[0], max(_WINDOW * fs, 4096)
+    seconds = seconds or float(np.clip(size / fs / _SPANS, *_SPAN_LIMITS))
     count = min(max(round(size / fs / seconds), 1), max(size // (16 * _LEAST_BINS), 1))
     for low, high in pairwise(np.linspace(*samples, count + 1)):
-        edges = np.linspace(low, high, math.ceil((high - low) / longest) + 1).astype(int).tolist()
+        edges = (
+            np.linspace(low, high, max(round((high - low) / longest), 1) + 1).astype(int).tolist()
+        )
         windows = list(pairwise(edges))
         wanted = min(max(_WINDOWS // count, 1), len(windows))
         chosen = ((np.arange(wanted) + 0.5) * len(windows) / wanted).astype(int).tolist()

@@ -1,6 +1,7 @@
 """Least squares on the spectra of three channels, whose noise is learnt from the residual."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +35,8 @@ def band_spectra(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Frequencies, the rows' spectra less their trends, and the redundancy of the bins."""
     size = _fast_length(rows.shape[1])
-    x, rows = (2 * np.arange(size) + 1) / size - 1, rows[:, :size]
-    taper = np.sin(np.pi / 2 * np.minimum((1 - np.abs(x)) / _TAPERED, 1)) ** 4
-    trends = np.linalg.qr(np.vander(x, min(4, size)) * taper[:, None])[0]
-    tapered = rows * taper
+    taper, trends = _taper_and_trends(size)
+    tapered = rows[:, :size] * taper
     tapered -= tapered @ trends @ trends.T
     f = np.fft.rfftfreq(size, 1 / data.fs)
     highest = min(band[1], _HIGHEST * data.fs, data.metadata.get("passband", np.inf))
@@ -53,7 +52,7 @@ def solve(equations: Sequence[Equations], prior: np.ndarray) -> tuple[np.ndarray
     values = np.zeros(prior.size)
     for _ in range(_ROUNDS):
         whitened = [_whitened(each, values) for each in equations]
-        information = np.diag(prior**-2.0) + sum(2 * design.T @ design for design, _ in whitened)
+        information = np.diag(prior**-2.0) + sum(2 * (design.T @ design) for design, _ in whitened)
         scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
         inverse = np.linalg.inv(information / scales) / scales
         values = inverse @ sum(2 * target @ design for design, target in whitened)
@@ -89,6 +88,14 @@ def _grouped(values: np.ndarray) -> np.ndarray:
     """Whole groups of bins. The few that are left over at the top are dropped."""
     count = len(values) // _AVERAGED_BINS
     return values[: count * _AVERAGED_BINS].reshape(count, _AVERAGED_BINS, *values.shape[1:])
+
+
+@lru_cache(maxsize=2)
+def _taper_and_trends(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A squared Tukey window, and an orthonormal basis of the cubics under it."""
+    x = (2 * np.arange(size) + 1) / size - 1
+    taper = np.sin(np.pi / 2 * np.minimum((1 - np.abs(x)) / _TAPERED, 1)) ** 4
+    return taper, np.linalg.qr(np.vander(x, min(4, size)) * taper[:, None])[0]
 
 
 def _fast_length(size: int) -> int:

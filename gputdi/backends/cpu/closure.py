@@ -2,19 +2,10 @@
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch, table_of
 from gputdi.backends.cpu.intermediate import ETA, SENT, WINDOW_ROWS, R
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    inlined,
-    load,
-    offset,
-    pointer,
-    spread,
-    store,
-    subroutine,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, spread, store
 from gputdi.backends.cpu.workspace import BATCH, LIGHT_TIME, RATE, Window, Workspace, row, zeros
 from gputdi.backends.interface import Clock, Filters, Levels
 

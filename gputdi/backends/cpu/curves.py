@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.interpolation import TINY
 from gputdi.backends.cpu.lanes import (
     WIDTH,
     Outputs,
     Pointer,
-    inlined,
     lane_numbers,
     leading_between,
     load,
@@ -18,7 +18,6 @@ from gputdi.backends.cpu.lanes import (
     pointer,
     spread,
     store,
-    subroutine,
 )
 from gputdi.backends.interface import Curves
 

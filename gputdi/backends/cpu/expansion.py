@@ -5,19 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_at
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    inlined,
-    lane_numbers,
-    load,
-    offset,
-    spread,
-    store,
-    subroutine,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, lane_numbers, load, offset, spread, store
 from gputdi.backends.cpu.workspace import TRIAL, WEIGHTS, Workspace, row
 from gputdi.backends.expansion import HIGHEST_ORDER, LEAST_SPREAD, R_ORDER, Form
 from gputdi.backends.interface import ADVANCE_ITERATIONS, ADVANCE_TOLERANCE

@@ -3,10 +3,11 @@
 import numpy as np
 
 from gputdi.algebra.paths import RIGHT_BENCH
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch
 from gputdi.backends.cpu.expansion import excess_at, read_eta, shift_through, stepped
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import WIDTH, Pointer, inlined, offset, pointer, store, subroutine
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, offset, pointer, store
 from gputdi.backends.cpu.workspace import (
     BATCH,
     FIRST,

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.lanes import (
     WIDTH,
     Outputs,
     Pointer,
-    inlined,
     leading_between,
     load,
     pointer,
     spread,
     store,
-    subroutine,
 )
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, Stencil
 

@@ -3,20 +3,11 @@
 import numpy as np
 
 from gputdi.backends.cpu.closure import close_window
+from gputdi.backends.cpu.compiling import entry_point, inlined
 from gputdi.backends.cpu.curves import table_of
 from gputdi.backends.cpu.intermediate import fill_window
 from gputdi.backends.cpu.interpolation import Source, finite_or_nan, read_batch, taps_of
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    entry_point,
-    inlined,
-    lane_sum,
-    load,
-    offset,
-    pointer,
-    spread,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, lane_sum, load, offset, pointer, spread
 from gputdi.backends.cpu.response import fill_with_response
 from gputdi.backends.cpu.tile_walk import walk_tile
 from gputdi.backends.cpu.walk import walk_exactly

@@ -5,15 +5,12 @@ the width that AVX-512 offers. With lanes one compiled kernel serves every order
 Kernels take bare pointers, as the CUDA ones do, and check their own ranges.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -23,31 +20,6 @@ WIDTH = 32 if "+avx512f" in get_host_cpu_features() else 8
 # What these are is known only inside compiled code.
 Pointer: TypeAlias = Any
 Outputs: TypeAlias = tuple[Pointer, Pointer]
-
-_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-inlined: Callable[[Any], Any] = njit(forceinline=True, **_INTERNAL)
-subroutine: Callable[[Any], Any] = njit(**_INTERNAL)
-
-
-@cache
-def _digest_of_sources() -> str:
-    package, digest = Path(__file__).parents[2], hashlib.sha256()
-    for pattern in ("backends/*.py", "backends/cpu/*.py", "algebra/paths.py", "records/tables.py"):
-        for path in sorted(package.glob(pattern)):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-def entry_point(function: Any) -> Any:
-    """A kernel that Python calls. It is cached on disk, wherever there is a place to write."""
-    # Numba watches only the file that holds the function, so its name carries the others' digest.
-    function.__qualname__ += f"_{_digest_of_sources()}"
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return njit(**_OPTIONS)(function)
-
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _DOUBLES = types.CPointer(types.float64)

@@ -1,18 +1,10 @@
 """The first pass for waves: from h+ and hx at the barycentre to the six links."""
 
 from gputdi.algebra.paths import RIGHT_BENCH
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import Table, curve_batch
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    inlined,
-    load,
-    offset,
-    pointer,
-    store,
-    subroutine,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, store
 from gputdi.backends.cpu.workspace import (
     ADVANCE,
     BATCH,

@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.expansion import Shift
 from gputdi.backends.cpu.intermediate import ETA
 from gputdi.backends.cpu.lanes import (
     WIDTH,
     Pointer,
-    inlined,
     lane_numbers,
     load,
     offset,
     pointer,
     spread,
     store,
-    subroutine,
     where_positive,
 )
 from gputdi.backends.cpu.workspace import (

@@ -1,5 +1,6 @@
 """The second pass on a tile: the paths are walked at three of its samples, not at each."""
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.expansion import (
     Shift,
     excess_at,
@@ -11,16 +12,7 @@ from gputdi.backends.cpu.expansion import (
 )
 from gputdi.backends.cpu.intermediate import ETA, R
 from gputdi.backends.cpu.interpolation import Source, finite_or_nan
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    inlined,
-    load,
-    offset,
-    pointer,
-    store,
-    subroutine,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, store
 from gputdi.backends.cpu.shared_reading import leave_waiting, padded, read_waiting
 from gputdi.backends.cpu.walk import accumulate, cleared
 from gputdi.backends.cpu.workspace import (

@@ -2,20 +2,11 @@
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch
 from gputdi.backends.cpu.intermediate import ETA, R
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import (
-    WIDTH,
-    Pointer,
-    inlined,
-    load,
-    offset,
-    pointer,
-    spread,
-    store,
-    subroutine,
-)
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, spread, store
 from gputdi.backends.cpu.workspace import (
     ADVANCE,
     BATCH,

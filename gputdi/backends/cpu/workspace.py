@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gputdi.backends.cpu.compiling import inlined
 from gputdi.backends.cpu.curves import Table
 from gputdi.backends.cpu.interpolation import Taps
-from gputdi.backends.cpu.lanes import Pointer, inlined, offset
+from gputdi.backends.cpu.lanes import Pointer, offset
 from gputdi.backends.expansion import LONGEST_TILE
 from gputdi.backends.interface import STACK_DEPTH, Tiles
 

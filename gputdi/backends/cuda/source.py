@@ -1,5 +1,6 @@
 """The text of the kernels for one order. Nothing here needs CuPy or a device."""
 
+import math
 from functools import cache
 from pathlib import Path
 
@@ -27,7 +28,13 @@ _TILE_FILES = ("expansion.cu", "tiles.cu")
 
 def reading_doubles(order: int) -> int:
     """The room that a `Reading` of expansion.cu needs."""
-    return 8 + 2 * (order + 1) + (order + expansion.R_ORDER + 2) // 2
+    floats = order + expansion.R_ORDER + 2 * _outer_taps(order) + 6
+    return 8 + 2 * (order + 1) + floats // 2 + 1
+
+
+def _outer_taps(order: int) -> int:
+    """How many at each end of a stencil have weights below about 2e-4."""
+    return max(order // 2 + 1 - math.ceil(1.75 * math.sqrt(order)), 0)
 
 
 def kernel_folder() -> Path:
@@ -62,6 +69,7 @@ def _constants(order: int) -> list[str]:
         "STACK_DEPTH": interface.STACK_DEPTH,
         "ADVANCE_ITERATIONS": interface.ADVANCE_ITERATIONS,
         "ADVANCE_TOLERANCE": interface.ADVANCE_TOLERANCE,
+        "OUTER": _outer_taps(order),
         "R_ORDER": expansion.R_ORDER,
         "LEAST_SPREAD": expansion.LEAST_SPREAD,
         "READING_DOUBLES": reading_doubles(order),
