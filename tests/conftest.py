@@ -84,6 +84,26 @@ def simulation(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def flawed_file(tmp_path_factory):
+    """A file of three hours with tilt noise, drifting clocks, modulation noise and a source."""
+    path = tmp_path_factory.mktemp("flawed") / "streams.h5"
+    flaws = ["--tilt", "--clocks", "--modulation", "--amplitude=2e-19", "--frequency=0.012"]
+    assert main(["simulate", "--days=0.125", "--t0=2e7", "--seed=4", *flaws, "-o", str(path)]) == 0
+    return path
+
+
+@pytest.fixture(scope="session")
+def flawed_l1_file(flawed_file):
+    gputdi.l1_file(flawed_file, flawed_file.with_name("l1.h5"), backend="cpu")
+    return flawed_file.with_name("l1.h5")
+
+
+@pytest.fixture(scope="session")
+def flawed_l1(flawed_l1_file):
+    return gputdi.read_tdi(flawed_l1_file)
+
+
+@pytest.fixture(scope="session")
 def two_days():
     """The paper's set-up without a source."""
     return gputdi.simulate(seed=5)

@@ -1,17 +1,17 @@
 """The benchmarks' own logic, above all the part that only a GPU would run. Nothing is timed."""
 
+import sys
+
 import numpy as np
 import pytest
 
 from benchmarks import peers, roofline, timing
-from gputdi.backends.cuda.nvrtc import compile_for
-from gputdi.backends.interface import Clock
+from gputdi.backends.cuda.roofline import WORK
 
 
 def test_the_rows_of_a_gpu_agree_with_their_peers(cupy, monkeypatch, tmp_path):
     speed = pytest.importorskip("benchmarks.speed", exc_type=ImportError, reason="it needs Numba")
     monkeypatch.setattr(timing, "_ROUND_SECONDS", 0)
-    monkeypatch.setattr("benchmarks.scaling.matrix_product_flops", lambda xp, rounds: 1e9)
     monkeypatch.setattr(peers, "whole_command", lambda *_: [])
     speed.main(["-o", str(tmp_path), "--samples=2100", "--rounds=1", "--largest-power=4"])
     table = (tmp_path / "speed.md").read_text()
@@ -26,8 +26,17 @@ def test_a_result_that_differs_is_not_timed():
         peers.difference(expected + 1e-9, expected, 1e-12, "ours")
 
 
+@pytest.mark.gpu
 def test_the_counts_behind_the_roofline():
-    assert roofline.edge_counts(["X2"], Clock.OFF) == (16, 14, 0, 14)
-    pytest.importorskip("cuda.bindings.nvrtc")
-    source = 'extern "C" __global__ void k(double* x) { *x = fma(x[1], x[2], x[3]) * x[4]; }'
-    assert roofline.fp64_instructions(compile_for("sm_80", source).cubin) == {"k": 2}
+    if "emulator" not in sys.modules:
+        pytest.skip("only the software driver counts instructions")
+    counts = roofline.executed(1 << 14)
+    totals = {
+        name: sum(v for k, v in kinds.items() if k.startswith("fp64"))
+        for name, kinds in counts.items()
+    }
+    assert totals == pytest.approx(
+        {name: work.fp64_instructions for name, work in WORK.items()}, rel=0.1
+    )
+    assert totals["U16_3 from totals"] <= 1650
+    assert totals["X2, Y2, Z2 from totals"] <= 3000

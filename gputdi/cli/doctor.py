@@ -18,6 +18,7 @@ from gputdi.cli.benchmark import TOLERANCE, difference, print_table, timed
 from gputdi.cli.workloads import FS, smooth_noise, totals, workloads
 from gputdi.errors import BackendError
 from gputdi.ground.arrays import to_host
+from gputdi.records.measurements import first_stream
 from gputdi.records.streams import STREAM_NAMES
 
 _PACKAGES = (
@@ -102,15 +103,16 @@ def _cases(backend: str) -> dict[str, Callable[[], Any]]:
         smooth_noise(30, _SAMPLES).reshape(5, 6, -1),
     )
     delays = 8.3 + 0.01 * np.arange(6)[:, None] + 1e-7 * np.arange(_SAMPLES)
+    streams: dict[str, Any] = dict(zip(STREAM_NAMES, noise, strict=True))
     fluctuations = gputdi.Measurements(
-        **dict(zip(STREAM_NAMES, noise, strict=True)),
+        **streams,
         fs=FS,
         delays=delays,
         modulation_frequencies=2.4e9,
         sci_beat_notes=1e7,
         ref_beat_notes=7e6,
     ).to(place)
-    x, process = dict(fluctuations.sci)["12"], partial(gputdi.process, backend=backend)
+    x, process = first_stream(fluctuations), partial(gputdi.process, backend=backend)
     return workloads(_SAMPLES, backend) | {
         "one delay": lambda: {"x": gputdi.delay(x, delays[0], FS, backend=backend)},
         "U16_3 from fluctuations, exactly": partial(process, fluctuations, "U16_3"),

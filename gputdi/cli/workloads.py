@@ -9,6 +9,7 @@ import numpy as np
 import gputdi
 from gputdi.model import Clocks, Instrument, Orbits, Sky
 from gputdi.model.clocks import Pseudoranges
+from gputdi.records.measurements import streams_of
 
 FS, T0 = 4.0, 4e6  # by then all arms flex at different rates
 
@@ -46,7 +47,7 @@ def workloads(size: int, backend: str) -> dict[str, Callable[[], Any]]:
     streams = totals(size).to(place)
     eta = gputdi.Measurements(eta=smooth_noise(6, size), delays=orbits, fs=FS, t0=T0).to(place)
     plan = gputdi.StrainPlan(orbits, FS, size, T0, backend=backend)
-    waves = dict(eta.eta)
+    waves = streams_of(eta)["eta"]
     process = partial(gputdi.process, backend=backend)
     return {
         "U16_3 from totals": partial(process, streams, "U16_3"),

@@ -102,14 +102,17 @@ class Waveform:
                 "a waveform needs at least six rising times, with a finite h+ and hx at each "
                 f"({error})"
             ) from None
-        return Waveform(_SampledStrain(spline, *columns[0][[0, -1]]), sky)
+        return Waveform(
+            SampledStrain(spline, columns[0][0], columns[0][-1], np.diff(columns[0]).min()), sky
+        )
 
 
 @dataclass(frozen=True)
-class _SampledStrain:
+class SampledStrain:
     spline: Any
     first: float
     last: float
+    step: float  # the shortest, in seconds
 
     def __call__(self, asked: Array) -> tuple[Array, Array]:
         host = to_host(asked)

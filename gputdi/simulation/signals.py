@@ -1,25 +1,30 @@
 """The sources, as the benches sample them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from gputdi.algebra.paths import LINKS
 from gputdi.engine.devices import running_on
+from gputdi.engine.strain import StrainPlan
 from gputdi.errors import InputError
 from gputdi.ground.arrays import Array, moved, to_host
 from gputdi.model.instrument import Instrument
-from gputdi.model.orbits import RECEIVERS
+from gputdi.model.orbits import RECEIVERS, SPEED_OF_LIGHT, Orbits
 from gputdi.model.response import link_response
-from gputdi.model.sources import Monochromatic, Wave
+from gputdi.model.sources import Monochromatic, SampledStrain, Wave
 
+# With so many of our samples to one of the wave's, this order follows its spline to 1e-7.
+_OVERSAMPLING, _ORDER = 4, 31
 _PROBES = 4096
 # Each probe is compared with the wave this share of a sample later.
 _NUDGE = 1e-2
 
 
 def link_signals(
-    sources: Sequence[Wave], instrument: Instrument, stamps: np.ndarray, backend: str
+    sources: Sequence[Wave], instrument: Instrument, stamps: np.ndarray, fs: float, backend: str
 ) -> Array:
     """The fractional frequency in each link, at these readings of its receiver's clock."""
     orbits, clocks = instrument.orbits, instrument.clocks
@@ -28,7 +33,10 @@ def link_signals(
         total = xp.zeros((6, stamps.size if sources else 1))
         for source in sources:
             if clocks is None:
-                total += link_response(source, orbits, moved(stamps, xp))
+                fused = _by_the_kernel(source, orbits, stamps, fs, backend, xp)
+                total += (
+                    link_response(source, orbits, moved(stamps, xp)) if fused is None else fused
+                )
                 continue
             times = clocks.barycentric(stamps)
             slowing = moved(1 / (1 + clocks.rate(times)), xp)
@@ -36,6 +44,23 @@ def link_signals(
             for link, receiver in enumerate(RECEIVERS):
                 total[link] += by_clock[receiver][link] * slowing[receiver]
         return total
+
+
+def _by_the_kernel(
+    source: Wave, orbits: Orbits, stamps: np.ndarray, fs: float, backend: str, xp: Any
+) -> Array | None:
+    """A sampled wave is evaluated once and not twelve times, if it is smooth and reaches far enough."""
+    wave = source.strain
+    if not isinstance(wave, SampledStrain) or wave.step * fs < _OVERSAMPLING:
+        return None
+    distance = np.linalg.norm(orbits.positions(stamps[[0, -1]]), axis=-1).max() / SPEED_OF_LIGHT
+    spare = math.ceil((1.02 * distance + orbits(stamps[0]).max()) * fs) + _ORDER
+    times = stamps[0] + np.arange(-spare, stamps.size + spare) / fs
+    if times[0] < max(wave.first, orbits.span[0]) or times[-1] > min(wave.last, orbits.span[1]):
+        return None
+    links: dict[str, Any] = {link: {link: [(1.0, [])]} for link in LINKS}
+    plan = StrainPlan(orbits, fs, times.size, times[0], links, _ORDER, backend)
+    return xp.stack(list(plan(*wave(moved(times, xp)), source.sky).values()))[:, spare:-spare]
 
 
 def check_sampling(source: Wave, t0: float, duration: float, fs: float, xp: Any) -> None:

@@ -200,7 +200,7 @@ class Simulator:
             path, options = f"{link[0]}<{link[1]}", (self.fs, _ORDER, self.backend)
             return delay_chain(sent, path, self._delays, *options, doppler=True, t0=times[0])[kept]
 
-        wave = link_signals(self.sources, self.instrument, times[kept], self.backend)
+        wave = link_signals(self.sources, self.instrument, times[kept], self.fs, self.backend)
         couplings, biases = self._flaws(times, kept, xp)
         ranges = self._delays(times[kept]) + biases if "pseudoranges" in self.streams else None
         piece = xp.empty((len(self.streams), 6, size))

@@ -80,3 +80,14 @@ for backend in ("cpu", "cuda"):
     assert "using the slow numpy back end" in run.stderr
     assert "pip install --upgrade numba" in cpu
     assert "CuPy is not installed" in cuda
+
+
+@pytest.mark.parametrize("place", ["getDeviceCount", "arange"])
+def test_a_busy_gpu_is_not_called_missing(double, simulation, tmp_path, place):
+    cupy = sys.modules["cupy"]
+    error = cupy.cuda.runtime.CUDARuntimeError("cudaErrorDevicesUnavailable: all are busy")
+    setattr(cupy if place == "arange" else cupy.cuda.runtime, place, failing(error))
+    with pytest.raises(gputdi.BackendError, match="the GPU is busy"):
+        gputdi.delay(np.ones(30), 0.1, 1.0, backend="cuda")
+    with pytest.warns(RuntimeWarning, match="using the cpu back end, because the GPU is busy"):
+        gputdi.process_file(simulation, tmp_path / "out.h5")

@@ -15,7 +15,7 @@ def test_the_result_depends_on_neither_the_threads_nor_concurrent_calls():
         numba.set_num_threads(count)  # holds for the calling thread alone
         return gputdi.process(data, "U16_3", backend="cpu")["U16_3"]
 
-    expected = gputdi.process(data, "U16_3", backend="numpy")["U16_3"]
+    expected = gputdi.process(data, "U16_3", backend="cpu")["U16_3"]
     with ThreadPoolExecutor(3) as pool:
         for result in pool.map(with_threads, [1, numba.config.NUMBA_NUM_THREADS] * 2):
-            assert_same(result, expected, 1e-11)
+            assert_same(result, expected, 0)

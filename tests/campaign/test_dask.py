@@ -22,7 +22,7 @@ def client():
 
 
 def assert_equals_a_local_run(simulation, path):
-    gputdi.process_file(simulation, path.with_name("local.h5"))
+    gputdi.process_file(simulation, path.with_name("local.h5"), backend="numpy")
     result, expected = gputdi.read_tdi(path), gputdi.read_tdi(path.with_name("local.h5"))
     for name in expected:
         assert_same(result[name], expected[name], 1e-10)
@@ -49,3 +49,9 @@ def test_losing_a_worker_changes_nothing(client, simulation, tmp_path):
     gputdi.process_file(simulation, tmp_path / "out.h5", **options)
     assert killed
     assert_equals_a_local_run(simulation, tmp_path / "out.h5")
+
+
+def test_l1_with_its_surveys(client, flawed_file, flawed_l1, tmp_path):
+    gputdi.l1_file(flawed_file, tmp_path / "l1.h5", client=client, chunk_size=9000)
+    for name, series in gputdi.read_tdi(tmp_path / "l1.h5").items():
+        assert_same(series, flawed_l1[name], 1e-10)

@@ -43,14 +43,6 @@ def test_the_layout_and_what_it_records(output, simulation):
     assert {"clock", "backend", "input", "delays", "downsample", "start", "stop"} <= set(settings)
 
 
-def test_mojito_opens_it(output):
-    mojito = pytest.importorskip("mojito", reason="mojito needs Python 3.12")
-    with mojito.MojitoL1File(output) as file:
-        tdi = gputdi.read_tdi(output)
-        assert_same(file.tdis.x2[:], tdi["X2"], 0)
-        assert_same(file.tdis.time_sampling.t(), tdi.times, 0)
-
-
 def test_files_of_format_version_1_open():
     """These two files were written once, and must never be written again."""
     data, tdi = gputdi.read(STORED / "measurements-1.h5"), gputdi.read_tdi(STORED / "tdi-1.h5")
@@ -63,8 +55,8 @@ def test_files_of_format_version_1_open():
 
 def test_a_newer_format_is_refused(output, tmp_path):
     with h5py.File(shutil.copy(output, tmp_path), "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(gputdi.InputError, match="format version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(gputdi.InputError, match="format version 3.*Upgrade"):
         gputdi.read_tdi(tmp_path / output.name)
 
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import h5py
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from pytdi import Data, michelson
 import gputdi
 from gputdi import DataWarning, InputError
 from gputdi.inference import spectrum
-from gputdi.model import Orbits
+from gputdi.model import Clocks, Instrument, Noise, Orbits
 from tests.support import LINKS, assert_same, files, largest, tones
 
 ARMS = tones.Arms(1e-4)
@@ -103,3 +105,70 @@ def test_real_waves_come_out_as_pytdi_has_them(shared, tmp_path, waves, orbits):
     expected = michelson.X2.build(**peer.args)(peer.measurements) * tdi.laser_frequency
     first = round((tdi.t0 - gputdi.read(waves, orbits=orbits).t0) * tdi.fs)
     assert_same(tdi["X2"], expected[first:][: tdi.size], 1e-9 * largest(tdi["X2"]))
+
+
+def test_constants_that_contradict_the_pseudoranges_are_warned_of(tmp_path):
+    still = tones.Arms(0)
+    path = files.write_instrument(tmp_path / "in.h5", tones.totals(still))
+    gputdi.read(path, delays=still(0.0))
+    with pytest.warns(DataWarning, match="given delays differ from the file's pseudoranges by 0.3"):
+        gputdi.process_file(path, tmp_path / "out.h5", delays=8.3)
+
+
+def test_eta_in_six_rows_and_a_missing_arm(tmp_path):
+    eta, path = np.random.default_rng(0).standard_normal((6, 500)), tmp_path / "eta.h5"
+    with h5py.File(path, "w") as file:
+        file.update(eta=eta, time=np.arange(500.0))
+    whole = gputdi.process(gputdi.read(path, delays=10.0), "X2", False)["X2"]
+    with h5py.File(files.write_eta(path, eta, np.arange(500.0)), "r+") as file:
+        del file["eta/23"], file["eta/32"]
+    assert_same(gputdi.process(gputdi.read(path, delays=10.0), "X2", False)["X2"], whole, 0)
+    with pytest.raises(InputError, match="eta.h5: eta is missing link 23, which Y2 uses"):
+        gputdi.process_file(path, tmp_path / "out.h5", clock=False, delays=10.0)
+
+
+@pytest.mark.parametrize("dataset", ["tdis/X2", "obs/tdi"])
+def test_the_advice_for_another_programs_tdi_leads_somewhere(tmp_path, dataset):
+    with h5py.File(tmp_path / "theirs.h5", "w") as file:
+        file[dataset] = np.zeros(9)
+    for reader in (gputdi.read, gputdi.read_tdi):
+        with pytest.raises(InputError, match="another program's TDI.*mojito package"):
+            reader(tmp_path / "theirs.h5")
+
+
+def test_a_false_size_is_refused_at_once(tmp_path, totals):
+    path = files.write_instrument(tmp_path / "in.h5", totals, size=10**11)
+    with pytest.raises(InputError, match="settings say 100000000000 samples"):
+        gputdi.read(path)
+
+
+@pytest.mark.parametrize("correlated", [True, False])
+def test_wraps_are_counted_without_the_true_offsets(tmp_path, correlated):
+    clocks, period = Clocks(offsets=(2.5, -9.0, 14.0)), 3e5 / 299792458
+    instrument = Instrument(clocks=clocks, noise=Noise(ranging=3e-9, time_correlation=2e-3))
+    data = gputdi.simulate(5000, 2.0, instrument=instrument)
+    offsets = {"sci": 1e7, "tmi": 1e7, "ref": 1e7}
+    streams = {
+        name: {k: v + offsets[name] for k, v in getattr(data, name).items()} for name in offsets
+    }
+    # One reference beat note is minus the other.
+    for name in ("tmi", "ref"):
+        streams[name] |= {k: streams[name][k] - 2e7 for k in LINKS[3:]}
+    streams["sci_sideband"], streams["ref_sideband"] = streams["sci"], streams["ref"]
+    ranges = data.delays(data.times)
+    carrier = SimpleNamespace(**streams, fs=data.fs, t0=data.t0, size=data.size)
+    times, readings = data.time_correlations
+    settings = {"prn_ambiguity": 3e5, "telemetry_t0": times[0], "telemetry_dt": 86400.0}
+    path = files.write_instrument(tmp_path / "in.h5", carrier, 2, ranges % period, **settings)
+    with h5py.File(path, "r+") as file:
+        del file["sci_usbs"]
+        if correlated:
+            file.update({f"moc_time_correlations/{n}": row for n, row in enumerate(readings, 1)})
+    assert_same(gputdi.read(path, orbits=instrument.orbits).delays(data.times), ranges, 1e-9)
+
+
+def test_a_file_carries_its_noise_levels(shared):
+    for version in ("1.9", "2.3"):
+        noise = Noise(**gputdi.read(shared / f"instrument-{version}.h5").metadata["noise"])
+        levels = noise.optical_path, noise.test_mass, noise.modulation, noise.right_modulation
+        assert levels == pytest.approx((6.35e-12, 2.4e-15, 5.2e-14, 5.2e-13), rel=1e-9, abs=0)

@@ -36,3 +36,18 @@ def assert_close_where_valid(result, expected, tolerance, lost):
 
 def largest(series):
     return np.nanmax(np.abs(to_host(series)))
+
+
+def line_at(frequency, series, times):
+    """The complex amplitude of a sinusoid, under a window that keeps trends and far noise out."""
+    window, x = np.kaiser(series.size, 14), np.linspace(-1, 1, series.size)
+    series = series - np.polynomial.Polynomial.fit(x, series, 3, w=window)(x)
+    turns = np.exp(-2j * np.pi * frequency * (times - times[0]))
+    return 2 * (window * series * turns).sum() / window.sum()
+
+
+def errors_in_sigmas(result, source):
+    truth = np.log(source.amplitude), source.frequency, source.phase
+    errors = np.array(list(result.mean.values())) - truth
+    errors[2] = (errors[2] + np.pi) % (2 * np.pi) - np.pi
+    return np.abs(errors) / list(result.sigma.values())

@@ -10,6 +10,7 @@ import numpy as np
 
 import gputdi
 from gputdi.backends.cuda import source
+from gputdi.model import Orbits
 from tests import double
 from tests.support import tones
 
@@ -38,6 +39,33 @@ def exercise(order):
             gputdi.process(data, ["U16_3", "A2"], clock, order, "cuda")
 
 
+def exercise_tiles_closure_and_waves():
+    slow = tones.Arms(1e-3)
+    # The second crosses a half sample within a tile.
+    for delays in (slow, lambda t: slow(t) + 0.07505 - 2e-7 * t):
+        for data in (tones.white(slow, 2051), tones.totals(slow, 2051)):
+            gputdi.process(
+                data.replace(delays=delays, t0=33.0),
+                "U16_3",
+                backend="cuda",
+                closure=True,
+                downsample=2,
+            )
+    waves = np.sin(np.arange(2 * 700) / 30).reshape(2, 700)
+    for order in (20, 1):
+        gputdi.strain_to_tdi(
+            waves,
+            waves,
+            [[1.0, 0.3], [4.0, 0.0]],
+            Orbits.keplerian(),
+            0.5,
+            0.0,
+            "X2",
+            order,
+            "cuda",
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:]:
@@ -47,4 +75,5 @@ if __name__ == "__main__":
     with double.installed() as log:
         exercise(20)
         exercise(1)
+        exercise_tiles_closure_and_waves()
         print(*sorted({name for name, _ in log.launches}))

@@ -12,12 +12,13 @@ pytest.importorskip("cuda.bindings.nvrtc")
 def test_kernels_compile_without_spills(architecture, order):
     usage = compile_for(f"sm_{architecture}", kernel_source(order)).usage
     assert {name: use.spilled_bytes for name, use in usage.items()} == dict.fromkeys(KERNELS, 0)
-    # Only the walk's stack may be in local memory. Weights and taps stay in registers.
-    assert [name for name, use in usage.items() if use.stack_bytes] == ["combine"]
+    # Only a walk's stack, and a tile's weights as they are made, may be in local memory.
+    local = {name for name, use in usage.items() if use.stack_bytes}
+    assert local == {"combine", "combine_on_tiles", "walk_tiles", "weigh_tiles"}
 
 
 def test_a_spill_would_be_seen():
-    squeezed = kernel_source(31).replace("void combine", "void __maxnreg__(24) combine")
+    squeezed = kernel_source(31).replace("void combine(", "void __maxnreg__(24) combine(")
     assert compile_for("sm_80", squeezed).usage["combine"].spilled_bytes > 0
 
 

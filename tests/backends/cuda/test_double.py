@@ -37,10 +37,22 @@ def test_an_off_by_one_tap_fails_the_contract(launch, monkeypatch):
         ("arguments = x, seconds", "arguments = x[::-1], seconds", "strided view"),
         ("arguments = x, seconds", "arguments = x.get(), seconds", "needs a device array"),
         ("arguments = x, seconds", "arguments = x", "takes 6 arguments, not 5"),
-        ("np.int32(edges.shape[0])", "edges.shape[0]", "int edge_count was given int64"),
-        ("*(edges, np", "*(edges.astype(np.int64), np", "edges needs a device array of that type"),
-        ("np.float64, (7, 6)", "np.float32, (7, 6)", "168 bytes for 336"),
-        ("array.data.ptr for", "array.copy().data.ptr for", "outside live device memory"),
+        (
+            "np.int32(job.clock), np.float64(job.doppler), structs",
+            "int(job.clock), np.float64(job.doppler), structs",
+            "int clock was given int64",
+        ),
+        (
+            "np.int64(x.size), out\n",
+            "np.int64(x.size), out.astype(np.int64)\n",
+            "out needs a device array of that type",
+        ),
+        ("structs.tree(job.tree)),", "structs.levels(job.levels)),", "336 bytes for 32"),
+        (
+            "structs.window(rows, first",
+            "structs.window([row.copy() for row in rows], first",
+            "outside live device memory",
+        ),
     ],
 )
 def test_a_fault_in_a_launch_fails_the_contract(launch, intact, faulty, message):

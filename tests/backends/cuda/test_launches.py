@@ -29,6 +29,7 @@ def test_a_file_stays_on_the_device(cupy, shared):
 @pytest.mark.parametrize("make", [tones.white, tones.totals])
 def test_a_call_neither_waits_nor_moves_a_stream(double, make):
     data = make(Arms(0), 4000).to("cuda")
+    gputdi.delay(data.sci["12"], 0.1, FS)  # the first call of all tries the card
     double.clear()
     gputdi.delay(data.sci["12"], data.sci["13"], FS)
     gputdi.delay_chain(data.sci["12"], "1<2>3", data.delays, FS)
@@ -39,9 +40,10 @@ def test_a_call_neither_waits_nor_moves_a_stream(double, make):
 
 def test_launches_do_not_grow_with_the_combinations(double):
     data = tones.white(Arms(0)).to("cuda")
+    gputdi.process(data, "E8_1")
     for asked in ("E8_1", catalogue(2)):
         double.clear()
-        gputdi.process(data, asked)
+        gputdi.process(data, asked, closure=False)
         assert [name for name, _ in double.launches] == ["split_streams", "add_received", "combine"]
 
 
@@ -88,8 +90,45 @@ def test_chunks_use_pinned_buffers_and_streams_of_their_own(double, simulation, 
     gputdi.process_file(simulation, tmp_path / "host.h5", "X2", backend="numpy")
     report = gputdi.process_file(simulation, tmp_path / "device.h5", "X2", chunk_size=6000)
     assert report.backend == "cuda"
-    streams = [stream for name, stream in double.launches if name == "combine"]
+    streams = [stream for name, stream in double.launches if name == "combine_on_tiles"]
     assert (len(streams), len(set(streams) - {None})) == (4, 2)
     assert double.pinned_transfers == 4 * (24 + 1)
     result, expected = (gputdi.read_tdi(tmp_path / name)["X2"] for name in ("device.h5", "host.h5"))
-    assert_same(result, expected, 1e-9)
+    # The laser noise is 200 Hz. The two differ by the short cuts, far above the band.
+    assert_same(result, expected, 1e-6)
+    assert set(streams) <= set(double.released)
+
+
+def test_a_file_is_processed_on_the_current_device(double, simulation, tmp_path):
+    with sys.modules["cupy"].cuda.Device(1):
+        gputdi.process_file(simulation, tmp_path / "out.h5", "X2", chunk_size=6000)
+    assert set(double.compilations) == {1}
+
+
+def test_delays_for_each_sample_are_uploaded_once(double):
+    data = tones.white(Arms(0)(np.arange(4000) / FS), 4000).to("cuda")
+    gputdi.process(data, "X2")
+    double.clear()
+    gputdi.process(data, "X2")
+    assert max(double.to_device) < 1000
+
+
+def test_numbers_may_be_on_the_device_and_must_be_finite(cupy):
+    x = cupy.arange(50.0)
+    result = gputdi.delay(x, cupy.asarray(0.25), cupy.asarray(4.0), cupy.asarray(1))
+    assert float(result[10]) == 9
+    with pytest.raises(gputdi.InputError, match="must be finite"):
+        gputdi.delay(x, cupy.asarray(np.nan), FS)
+    with pytest.raises(gputdi.InputError, match="must be finite"):
+        gputdi.Measurements(eta=cupy.ones((6, 50)), delays=cupy.full(6, np.nan), fs=FS)
+
+
+def test_estimation_leaves_the_device_almost_idle(double):
+    source = gputdi.model.Monochromatic(amplitude=1e-19, frequency=5e-3)
+    tdi = gputdi.process(gputdi.simulate(20_000, 0.25, source=source).to("cuda"), "X2")
+    waits = []
+    for steps in (100, 400):
+        double.clear()
+        assert gputdi.inference.estimate(tdi, "X2", source, steps=steps).detected
+        waits.append((double.waits, len(double.to_device)))
+    assert waits[0] == waits[1]

@@ -53,8 +53,9 @@ def test_kernels_run_clean(sanitizer):
         ("address", "ORDER + fading < size", "ORDER + fading <= size", "heap-buffer-overflow"),
         ("undefined", "!(fabs(shift) < LARGEST_SHIFT)", "false", "outside the range"),
         ("thread", "window.sent[left][k] =", "window.sent[left][k / 2] =", "data race"),
+        ("address", "tap < 0 || tap + ORDER >= at.size", "false", "heap-buffer-overflow"),
     ],
-    ids=["read past the end", "unguarded shift", "shared store"],
+    ids=["read past the end", "unguarded shift", "shared store", "unguarded tile"],
 )
 def test_a_planted_fault_is_caught(sanitizer, intact, faulty, report):
     run = run_under(sanitizer, intact, faulty)
