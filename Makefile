@@ -7,14 +7,35 @@ BIN := $(VENV)/bin
 EXTRAS_run := $(if $(CUDA),[cuda$(CUDA)])
 EXTRAS_test := [test,$(if $(CUDA),cuda$(CUDA),cuda-checks)]
 EXTRAS_lint := [lint]
+EXTRAS_docs := [docs]
 
-.PHONY: demo test lint benchmark
+# A software CUDA driver, which is no part of the project.
+EMULATOR ?= ../shared/cupy-on-cpu/run
+# The mojito packages need Python 3.12 or later.
+MOJITO_PYTHON ?= $(shell for name in python3.12 python3.13 python3 \
+	$${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.12*/bin/python; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$name && break; done)
+
+.PHONY: demo test test-emulated test-mojito test-where-possible lint docs benchmark
 
 demo: $(VENV)/has-run
 	$(BIN)/gputdi demo -o demo --overwrite
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-emulated: $(VENV)/has-test
+	$(EMULATOR) $(BIN)/python -m pytest -p emulator -m gpu -n 2 --dist worksteal
+
+test-mojito: $(VENV)/has-test .venv-mojito/ready
+	GPUTDI_MOJITO_PYTHON=$(CURDIR)/.venv-mojito/bin/python $(BIN)/pytest tests/campaign -k mojito
+
+test-where-possible:
+	$(if $(MOJITO_PYTHON),$(MAKE) test-mojito,@echo "Skipped test-mojito: no Python 3.12")
+	$(if $(wildcard $(EMULATOR)),$(MAKE) test-emulated,@echo "Skipped test-emulated: no $(EMULATOR)")
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -27,6 +48,11 @@ benchmark: $(VENV)/has-test
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".$(EXTRAS_$*)"
+	@touch $@
+
+.venv-mojito/ready:
+	$(or $(MOJITO_PYTHON),$(error name Python 3.12 or later with MOJITO_PYTHON=)) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check "mojito>=0.5" "mojito-processor>=0.6.3"
 	@touch $@
 
 $(BIN)/pip:

@@ -134,7 +134,8 @@ def u16_3(size: int, rounds: int) -> list[Row]:
         pytdi_peer.with_clock_correction, pytdi_peer.u16_3(), _for_pytdi(data), *notes, ORDER
     )
     ours = _process_variants(data, ["U16_3"])
-    return _compare("U16_3 with clock and modulation", ("PyTDI", call), ours, 1e-8, rounds)
+    # The clock terms are 0.02 of the streams here, and tiles interpolate them to 3e-5.
+    return _compare("U16_3 with clock and modulation", ("PyTDI", call), ours, 1e-6, rounds)
 
 
 def michelson(size: int, rounds: int) -> list[Row]:

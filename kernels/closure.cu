@@ -6,7 +6,7 @@ struct FilterRow {
 };
 
 struct FilterStep {
-    int source, stride, taps, first_weight;
+    int source, stride, taps, first_weight, drifts;
 };
 
 struct Filters {
@@ -34,8 +34,10 @@ extern "C" __global__ void filter_rows(Window window, Filters filters, int first
     const FilterRow row = filters.rows[first_row + blockIdx.y];
     long long stretch = (window.start + k - filters.origin) >> filters.stretch_bits;
     if (stretch >= filters.stretches) stretch = filters.stretches - 1;
+    const double past = (double)(window.start + k - filters.origin) -
+                        (stretch + 0.5) * (1LL << filters.stretch_bits);
 
-    double total = 0.0;
+    double total = 0.0, change = 0.0;
     for (int number = row.first_step; number < row.last_step; ++number) {
         const FilterStep step = filters.steps[number];
         const long long tap = k - filters.lags[stretch * filters.step_count + number];
@@ -47,8 +49,10 @@ extern "C" __global__ void filter_rows(Window window, Filters filters, int first
             filters.weights + stretch * filters.weight_count + step.first_weight;
         const double* x = filters.work + step.source * filters.row_length + tap;
         for (int j = 0; j < step.taps; ++j) total = fma(weights[j], x[j * step.stride], total);
+        if (!step.drifts) continue;
+        for (int j = 0; j < step.taps; ++j) change = fma(weights[step.taps + j], x[j], change);
     }
-    filters.work[row.target * filters.row_length + k] = total;
+    filters.work[row.target * filters.row_length + k] = fma(past, change, total);
 }
 
 extern "C" __global__ void finish_closure(Window window, Filters filters, Levels levels,

@@ -13,6 +13,8 @@ white noise at low frequency, as shares of the laser noise's amplitude spectrum.
    rho^2 sqrt(T).
 4. r is read at order 7, with the middle's weights, and moved by its slope. That errs by 3e-5 of the
    clock noise at a tenth of the sampling rate, and falls as the eighth power of the frequency.
+   Its gaps are passed on to eta, so that they stay as wide as in the exact form. For fluctuations
+   that costs one stencil more where a path ends on a right link, whose r it does not need.
 
 A reading whose stencil changes or fades within the tile skips 2 and 3, and is exact.
 

@@ -67,6 +67,7 @@ class FilterStep(NamedTuple):
     stride: int
     taps: int
     first_weight: int
+    drifts: int  # if so, the weights' change per sample follows them, from the stretch's middle
 
 
 class FilterRow(NamedTuple):

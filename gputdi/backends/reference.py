@@ -142,14 +142,18 @@ def _noise_of_r(job: Job, filters: Filters, r: list[np.ndarray], index: np.ndarr
             _curve(filters.rates, link, index, 0.0 * index, job.size)[0] for link in range(6)
         ]
     stretch = np.minimum((index - filters.origin) >> filters.stretch_bits, len(filters.lags) - 1)
+    past = index - filters.origin - (stretch + 0.5) * (1 << filters.stretch_bits)
     for target, first_step, last_step in filters.rows.tolist():
         total = np.zeros(index.size)
         for number in range(first_step, last_step):
-            source, stride, taps, first_weight = filters.steps[number].tolist()
+            source, stride, taps, first_weight, drifts = filters.steps[number].tolist()
             first = np.arange(index.size) - filters.lags[stretch, number]
             for j in range(taps):
                 values = rows[source].take(first + j * stride, mode="clip")
-                total += filters.weights[:, first_weight + j][stretch] * values
+                weight = filters.weights[:, first_weight + j][stretch]
+                if drifts:
+                    weight += past * filters.weights[:, first_weight + taps + j][stretch]
+                total += weight * values
             total[(first < 0) | (first + (taps - 1) * stride >= index.size)] = np.nan
         rows[target] = total
     return rows[:6]

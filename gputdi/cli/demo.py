@@ -17,7 +17,6 @@ from gputdi.inference import estimate, forecast
 from gputdi.io.draft import check_output
 from gputdi.model import Monochromatic, mission
 
-_COMBINATION = "U16_3"
 _CORNER_SNR = 20
 _FILES = ("spectra.png", "sensitivity.png", "uncertainties.png", "corner.png", "summary.json")
 
@@ -32,10 +31,12 @@ def run(arguments: Namespace) -> None:
         check_output(folder / name, arguments.overwrite)
 
     instrument = mission(arguments.mission)
-    predict = partial(forecast, _COMBINATION, instrument=instrument)
+    # On TianQin's short arms the floor of U16_3 is below float64's rounding, up to 1 mHz.
+    combination = "X2" if instrument.name == "TianQin" else "U16_3"
+    predict = partial(forecast, combination, instrument=instrument)
     simulate = partial(gputdi.simulate, instrument=instrument, seed=seed, backend=backend)
     print(
-        f"Simulating two days of {instrument.name} and forming {_COMBINATION} on the {backend} "
+        f"Simulating two days of {instrument.name} and forming {combination} on the {backend} "
         "back end",
         flush=True,
     )
@@ -45,21 +46,21 @@ def run(arguments: Namespace) -> None:
     # Drawing the noise takes one core, so the two records are made side by side.
     with ThreadPoolExecutor() as pool:
         data, loud_data = pool.map(lambda each: simulate(source=each), (source, loud))
-    process = partial(gputdi.process, combinations=_COMBINATION, backend=backend)
+    process = partial(gputdi.process, combinations=combination, backend=backend)
     results = [process(data, clock=False), process(data)]
-    posterior = estimate(process(loud_data), _COMBINATION, loud, seed=seed)
+    posterior = estimate(process(loud_data), combination, loud, seed=seed)
 
     figures = (
         plots.spectra_plot(results, signal_frequency=source.frequency),
-        plots.sensitivity_plot(results, _COMBINATION, signal_frequency=source.frequency),
-        plots.uncertainties_plot(_COMBINATION, source, instrument=instrument),
+        plots.sensitivity_plot(results, combination, signal_frequency=source.frequency),
+        plots.uncertainties_plot(combination, source, instrument=instrument),
         plots.corner_plot(posterior, loud),
     )
     for name, figure in zip(_FILES, figures, strict=False):
         save_figure(figure, folder / name, arguments.overwrite)
     summary = {
         "gputdi_version": gputdi.__version__,
-        "combination": _COMBINATION,
+        "combination": combination,
         "mission": instrument.name,
         "seed": seed,
         "backend": backend,

@@ -7,25 +7,27 @@ spacecraft a partial sum and u. The first six are written again at the end, with
 import math
 from collections.abc import Iterator
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
-from gputdi.backends.interface import FilterRow, Filters, FilterStep
+from gputdi.backends.interface import Clock, FilterRow, Filters, FilterStep
 from gputdi.engine.tiling import grid_origin
 from gputdi.ground.aliases import Delays
 from gputdi.records.tables import Arms, Curves, coarse_delays, tabulated
 
 _ROUND_TRIPS, _SAGNAC, _PARTIAL, _U = 6, 12, 13, 16
-# Lags are held while a delay drifts by this many seconds, and for so many seconds at most.
-_DRIFT, _LONGEST_STRETCH = 3e-4, 2048.0
-# Closure leaves out Doppler factors, and so leaves about this share of the clock noise at worst.
+# Weights are linear in time while a delay drifts by this many seconds, and for so long at most.
+_DRIFT, _LONGEST_STRETCH = 3e-3, 2048.0
+# Closure is of the first generation, and so leaves about this share of the clock noise at worst.
 FASTEST_FLEXING = 1e-5
 # Keeps rounding from choosing the stencil of a lag that is a whole number.
 _NUDGE = 1e-6
-_UNIT = np.eye(7)  # a lag is a sum of the six delays, and of 1
-_HALF = _UNIT[6] / 2
+# A lag is a table of factors. Its columns multiply the six delays and 1, and its rows their six
+# rates and 1.
+_UNIT = np.eye(49).reshape(7, 7, 7, 7)[6]
+_SAMPLE, _NOW = _UNIT[6], 0 * _UNIT[6]
 
 
 class Design(NamedTuple):
@@ -50,6 +52,18 @@ class _Step(NamedTuple):
     width: int = 0  # the most by which the two lags differ
     repeats: int = 0  # instead, adds so many samples that are a stride apart
 
+    @property
+    def drifts(self) -> bool:
+        """Whether it reads clock noise at a lag that changes. Later rows hold none."""
+        return self.source < _SAGNAC and bool(self.ends[:, 6, :6].any())
+
+    @property
+    def ends(self) -> np.ndarray:
+        """A sum of samples ends half way on."""
+        if self.end is None:
+            return np.array([self.start, self.start])
+        return np.array([self.start, self.end]) + _SAMPLE / 2
+
 
 def design_for(arms: Arms) -> Design:
     # Clock noise is far above the floor at the frequencies that slow sampling has to interpolate.
@@ -71,34 +85,48 @@ def flexing_rate(arms: Arms) -> float:
 
 def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
     """How many samples before and after its own a closed r needs of the measured ones."""
-    steps, delays = (
-        _program(design),
-        np.vstack([arms.coarse.values, np.ones(arms.coarse.values.shape[1])]),
-    )
-    lags = _first_lags(design, _ends(design, delays))
+    steps, delays = _program(design), arms.coarse.values
+    lags = _first_lags(design, _lags(design, delays, 0 * delays)[0])
     reach = dict.fromkeys(range(6), (0, 0))
     final: list[tuple[int, int]] = []
     for step, table, lag in zip(steps, _tables(design)[1], lags, strict=True):
         back, ahead = reach[step.source]
         span = (table[2] - 1) * table[1]
-        needs = back + int(lag.max()), ahead + span - int(lag.min())
+        needs = back + int(lag.max()), ahead + int(span - lag.min())
         if step.target < 6:
             final.append(needs)
         else:
-            so_far = reach.get(step.target, needs)
+            so_far = reach.get(step.target, (0, 0))  # no row reaches beyond the window
             reach[step.target] = max(so_far[0], needs[0]), max(so_far[1], needs[1])
     # A sample's worth of play covers the delays between the knots.
     return max(back for back, _ in final) + 1, max(ahead for _, ahead in final) + 1
 
 
-def closure_filters(design: Design, arms: Arms, delays: Delays) -> Filters:
+def closure_filters(
+    design: Design, arms: Arms, delays: Delays, clock: Clock, doppler: bool
+) -> Filters:
     sampling, bits = arms.sampling, design.stretch_bits
     origin, constant = grid_origin(sampling, 1 << bits), arms.coarse.values.shape[1] == 1
     middles = np.arange(origin, 1 if constant else sampling.size, 1 << bits) + (1 << bits) / 2
-    known = np.vstack([coarse_delays(arms, middles), np.ones(middles.size)])
-    ends, (rows, steps) = _ends(design, known), _tables(design)
-    weights = _weights(design, ends, lags := _first_lags(design, ends))
-    return Filters(rows, steps, lags.T.copy(), weights, _rates(arms, delays), origin, bits)
+    before, here, after = (coarse_delays(arms, middles + side) for side in (-8, 0, 8))
+    rates = (after - before) / 16
+    ends, speeds = _lags(design, here, rates)
+    lags, (rows, steps) = _first_lags(design, ends), _tables(design)
+    weights = []
+    for step, *values in zip(_program(design), lags, *ends, *speeds, strict=True):
+        factor = step.weight * _doppler_factor(step, rates, clock, doppler)
+        weights += [factor * part for part in _weights(step, design.order, *values)]
+    table = np.vstack([np.broadcast_to(part, (len(part), middles.size)) for part in weights])
+    return Filters(rows, steps, lags.T.copy(), table.T.copy(), _rates(arms, delays), origin, bits)
+
+
+def _doppler_factor(step: _Step, rates: np.ndarray, clock: Clock, doppler: bool) -> Any:
+    """A linear r is the derivative of a phase. A measured one has its link's factor in it."""
+    if step.source >= 6 or not doppler:
+        return 1.0
+    if clock == Clock.MEASURED:
+        return 1 / (1 - rates[step.source])
+    return 1 - np.einsum("d,dn->n", step.start[6, :6], rates)
 
 
 def _rates(arms: Arms, delays: Delays) -> Curves:
@@ -121,14 +149,21 @@ def _delay(link: str) -> np.ndarray:
     return _UNIT[LINKS.index(link)]
 
 
+def _further(lag: np.ndarray, link: str) -> np.ndarray:
+    """The lag, and then the link's delay as it was that long ago."""
+    further = lag + _delay(link)
+    further[LINKS.index(link)] -= lag[6]
+    return further
+
+
 def _clock_lead(here: str, there: str) -> np.ndarray:
     """The lag at which the other spacecraft's samples are simultaneous with this one's."""
-    return 0 * _UNIT[0] if here == there else (_delay(here + there) - _delay(there + here)) / 2
+    return _NOW if here == there else (_delay(here + there) - _delay(there + here)) / 2
 
 
 def _round_trips() -> Iterator[_Step]:
     for row, link in enumerate(LINKS):
-        yield _Step(_ROUND_TRIPS + row, row, 1.0, 0 * _UNIT[0])
+        yield _Step(_ROUND_TRIPS + row, row, 1.0, _NOW)
         yield _Step(_ROUND_TRIPS + row, 5 - row, 1.0, _delay(link))
 
 
@@ -136,28 +171,26 @@ def _sagnac(design: Design) -> Iterator[_Step]:
     """The mean of the three Sagnac combinations, on the first clock, advanced by a light time."""
     for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
         for first, other, sign in ((ij, ik, 1), (ik, ij, -1)):
-            lag = _clock_lead("1", ij[0]) - design.round_trip / 2 * _UNIT[6]
+            lag = _clock_lead("1", ij[0]) - design.round_trip / 2 * _SAMPLE
             for link in (first, first[1] + other[1], other[::-1]):
                 yield _Step(_SAGNAC, LINKS.index(link), sign / 3, lag)
-                lag = lag + _delay(link)
+                lag = _further(lag, link)
 
 
 def _boxcars(design: Design) -> Iterator[_Step]:
     """Each round trip summed over the other arm's: a common part in two stages, and the rest."""
-    start, scale = -0.75 * design.round_trip * _UNIT[6], 1 / design.round_trip
-    common = start + design.stride * design.strides * _UNIT[6]
+    start, scale = -0.75 * design.round_trip * _SAMPLE, 1 / design.round_trip
+    common = start + design.stride * design.strides * _SAMPLE
     arms = [((ij, ik, 1), (ik, ij, -1)) for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True)]
     for number, pair in enumerate(arms):
         for own, _, sign in pair:
-            source, end = _ROUND_TRIPS + LINKS.index(own), start + design.stride * _UNIT[6]
+            source, end = _ROUND_TRIPS + LINKS.index(own), start + design.stride * _SAMPLE
             yield _Step(_PARTIAL + number, source, sign * scale, start, end, design.stride)
     for number, pair in enumerate(arms):
-        yield _Step(_U + number, _PARTIAL + number, 1.0, 0 * start, repeats=design.strides)
+        yield _Step(_U + number, _PARTIAL + number, 1.0, _NOW, repeats=design.strides)
         for own, other, sign in pair:
-            source, end = (
-                _ROUND_TRIPS + LINKS.index(own),
-                start + _delay(other) + _delay(other[::-1]),
-            )
+            source = _ROUND_TRIPS + LINKS.index(own)
+            end = _further(_further(start, other), other[::-1])
             yield _Step(_U + number, source, sign * scale, common, end, design.slack)
 
 
@@ -187,19 +220,26 @@ def _tables(design: Design) -> tuple[np.ndarray, np.ndarray]:
             rows.append(FilterRow(step.target, number, number))
         rows[-1] = rows[-1]._replace(last_step=number + 1)
         taps = _taps(step, design.order)
-        steps.append(FilterStep(step.source, design.stride if step.repeats else 1, taps, weights))
-        weights += taps
+        stride = design.stride if step.repeats else 1
+        steps.append(FilterStep(step.source, stride, taps, weights, step.drifts))
+        weights += taps * (1 + step.drifts)
     return np.array(rows, np.int32), np.array(steps, np.int32)
 
 
-def _ends(design: Design, delays: np.ndarray) -> np.ndarray:
-    """Each step's two lags, with shape (2, steps, stretches). A sum of samples ends half way on."""
-    pairs = [
-        (s.start, s.start) if s.end is None else (s.start + _HALF, s.end + _HALF)
-        for s in _program(design)
-    ]
+def _lags(design: Design, delays: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's two lags, and their rates, both with shape (2, steps, stretches)."""
+    factors, one = _factors(design), np.ones((1, delays.shape[1]))
+    products = np.vstack([rates, one])[:, None] * np.vstack([delays, one])
     # Not by BLAS, which would leave its threads spinning in the way of the kernel's.
-    return np.einsum("sed,dn->esn", np.array(pairs), delays)
+    return (
+        np.einsum("serd,rdn->esn", factors, products),
+        np.einsum("sed,dn->esn", factors[:, :, 6, :6], rates),
+    )
+
+
+@lru_cache(maxsize=8)
+def _factors(design: Design) -> np.ndarray:
+    return np.array([step.ends for step in _program(design)])
 
 
 def _first_lags(design: Design, ends: np.ndarray) -> np.ndarray:
@@ -210,49 +250,49 @@ def _first_lags(design: Design, ends: np.ndarray) -> np.ndarray:
     return lags
 
 
-def _weights(design: Design, ends: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """With shape (stretches, taps of all steps)."""
-    rows = []
-    for step, start, end, lag in zip(_program(design), *ends, lags, strict=True):
-        taps = _taps(step, design.order)
-        if _adds_whole_samples(step):
-            weights = np.ones((taps, 1))
-        elif step.end is None:
-            weights = _lagrange(lag - start, design.order)
-        else:
-            # Lags that no delay enters are the same in every stretch.
-            kept = slice(None if step.start[:6].any() or step.end[:6].any() else 1)
-            before, after = (_sum_until((lag - x)[kept], taps, design.order) for x in (start, end))
-            weights = before - after
-        rows.append(np.broadcast_to(step.weight * weights, (taps, lag.size)))
-    return np.vstack(rows).T.copy()
+def _weights(
+    step: _Step,
+    order: int,
+    lag: np.ndarray,
+    start: np.ndarray,
+    end: np.ndarray,
+    start_rate: np.ndarray,
+    end_rate: np.ndarray,
+) -> Iterator[np.ndarray]:
+    """Of shape (taps, stretches), and then, if the step drifts, their change per sample."""
+    taps = _taps(step, order)
+    if _adds_whole_samples(step):
+        yield np.ones((taps, 1))
+    elif step.end is None:
+        yield _lagrange(lag - start, order)
+        if step.drifts:
+            yield -start_rate * _lagrange(lag - start, order, 1)
+    else:
+        yield _sum_until(lag - start, taps, order) - _sum_until(lag - end, taps, order)
+        if step.drifts:
+            early, late = (_sum_until(lag - each, taps, order, 1) for each in (start, end))
+            yield end_rate * late - start_rate * early
 
 
-def _sum_until(position: np.ndarray, taps: int, order: int) -> np.ndarray:
+def _sum_until(position: np.ndarray, taps: int, order: int, derivative: int = 0) -> np.ndarray:
     """The weights that interpolate the running sum, at `position` taps past the first."""
     skipped = np.ceil(position - _NUDGE).astype(int) - (order + 1) // 2
     tails = np.zeros((order + 2, position.size))
-    for j, weights in reversed(list(enumerate(_lagrange(position - skipped, order)))):
-        tails[j] = tails[j + 1] + weights
-    return tails[
-        np.clip(np.arange(taps)[:, None] - skipped, 0, order + 1), np.arange(position.size)
-    ]
+    tails[order::-1] = np.cumsum(_lagrange(position - skipped, order, derivative)[::-1], axis=0)
+    rows = np.clip(np.arange(taps)[:, None] - skipped, 0, order + 1)
+    return tails[rows, np.arange(position.size)]
 
 
-def _lagrange(position: np.ndarray, order: int) -> np.ndarray:
+def _lagrange(position: np.ndarray, order: int, derivative: int = 0) -> np.ndarray:
     """With shape (taps, positions)."""
-    weights = np.zeros((order + 1, position.size))
-    for coefficients in _polynomials(order):
-        weights *= position - order / 2
-        weights += coefficients[:, None]
-    return weights
+    powers = np.vander(position - order / 2, order + 1 - derivative, increasing=True)
+    return np.einsum("pt,np->tn", _polynomials(order, derivative), powers)
 
 
 @cache
-def _polynomials(order: int) -> np.ndarray:
-    """A column for each tap: its weight, in falling powers of the distance from the centre."""
+def _polynomials(order: int, derivative: int) -> np.ndarray:
+    """A column for each tap: its weight, in rising powers of the distance from the centre."""
     nodes = np.arange(order + 1) - order / 2
     others = [np.delete(nodes, j) for j in range(order + 1)]
-    return np.array(
-        [np.poly(rest) / np.prod(node - rest) for node, rest in zip(nodes, others, strict=True)]
-    ).T
+    columns = [np.poly(rest) / np.prod(x - rest) for x, rest in zip(nodes, others, strict=True)]
+    return np.polynomial.polynomial.polyder(np.array(columns).T[::-1], derivative)

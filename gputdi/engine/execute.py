@@ -1,11 +1,12 @@
 """Runs a plan on measurements."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gputdi.algebra.combination import terms_of
+from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LINKS, RIGHT_BENCH
 from gputdi.backends.interface import ALL_LINKS, Clock, Filters, Job, Levels, Tiles, Tree
 from gputdi.engine.closure import closure_filters
@@ -17,7 +18,7 @@ from gputdi.ground.arrays import Array, moved
 from gputdi.records.beat_notes import BeatNotes, blocks
 from gputdi.records.measurements import Measurements, first_stream, streams_of, tables_of
 from gputdi.records.streams import STREAM_NAMES
-from gputdi.records.tables import curves_on
+from gputdi.records.tables import Arms, curves_on
 
 
 def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
@@ -33,9 +34,12 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
         given = beat_notes.curves if beat_notes and clock == Clock.LINEAR else None
         notes, tree = curves_on(given, xp) if given else delays, tree_on(plan.tree, xp)
         tiles = plan.tiles._replace(origin=grid_origin(arms.sampling, plan.tiles.length))
-        closure = plan.closure and _filters_on(closure_filters(plan.closure, arms, data.delays), xp)
+        doppler = data.units != "phase"
+        closure = plan.closure and _filters_on(
+            closure_filters(plan.closure, arms, data.delays, clock, doppler), xp
+        )
         tiles = tiles if arms.smooth else Tiles()
-        settings = clock, data.units != "phase", plan.order, plan.reach, tiles, closure or None
+        settings = clock, doppler, plan.order, plan.reach, tiles, closure or None
         links = (
             ALL_LINKS if closure else sum(1 << link for link in set(plan.tree.edges[:, 0].tolist()))
         )
@@ -55,6 +59,8 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
             backend.combine(job._replace(levels=levels), start, stop, out)
             if totals:
                 _restore_offsets(plan, levels, out[:, start:stop])
+        if tiles.length and data.eta is not None:
+            _blank_starts(plan, arms, out)
         return out
 
 
@@ -86,6 +92,27 @@ def _bypass_references(
         if sideband < len(streams):
             streams[sideband] = streams[ref] + nominal[bench]
     return totals
+
+
+def _blank_starts(plan: Plan, arms: Arms, out: Array) -> None:
+    """Give tiles the exact form's valid range, which needs the delays wherever a path turns."""
+    if arms.coarse.values.shape[1] > 1:
+        first = dict(zip(LINKS, arms.coarse.values[:, 0].tolist(), strict=True))
+        for row, value in zip(out, plan.combinations, strict=True):
+            if turns := _turns(value):
+                row[: math.ceil(max(sum(first[k] * n for k, n in turn) for turn in turns))] = np.nan
+
+
+@lru_cache(maxsize=256)
+def _turns(value: Combination) -> list[list[tuple[str, int]]]:
+    """The links, with their signs, that lead to each point where an advance follows a delay."""
+    words = {
+        word[:k]
+        for _, word, _ in terms_of(value)
+        for k in range(1, len(word))
+        if word[k].advance and not word[k - 1].advance
+    }
+    return [[(step.link, -1 if step.advance else 1) for step in word] for word in words]
 
 
 def _restore_offsets(plan: Plan, levels: Levels, out: Array) -> None:

@@ -19,7 +19,7 @@ from gputdi.errors import InputError
 from gputdi.ground import limits
 from gputdi.ground.arrays import Array, device_of, moved, namespace, on_device
 from gputdi.ground.checks import checked_order, real_array, whole_number
-from gputdi.model.orbits import Orbits, barycentric, turning_rate
+from gputdi.model.orbits import Orbits, barycentric, stretched, turning_rate
 from gputdi.model.response import Geometry, geometry_of, projected
 from gputdi.model.sky import Sky, axes_in, turned_axes
 from gputdi.records.measurements import LISA_LASER_FREQUENCY, Tables
@@ -32,6 +32,8 @@ Skies: TypeAlias = Sky | Sequence[Sky] | Array
 # Cubics between knots that are this many seconds apart, or this many radians of the
 # constellation's turn, follow a wave's lags to 2e-10 s.
 _KNOT_SECONDS, _KNOT_TURN = 1e4, 1e-2
+# To give a result at the ends of the orbits, a wave may run on past them by so many seconds.
+_OVERHANG = 3000.0
 
 
 def strain_to_tdi(
@@ -51,7 +53,8 @@ def strain_to_tdi(
         axis. NumPy or CuPy, of shape (samples,) or (batch, samples).
     sky: a `gputdi.model.Sky`, whose frame fixes the polarisation axes, or a list with one for each
         row; or ecliptic (longitude, latitude) in radians, of shape (2,) or (batch, 2).
-    orbits: from `read_orbits` or `gputdi.model`.
+    orbits: from `read_orbits` or `gputdi.model`. The wave may run a little past their ends, where
+        the result is NaN.
 
     The other arguments are those of `process`. The result has the shape, the times and the kind of
     array of the input. A wave needs up to 500 s to or from the barycentre, so one end loses that
@@ -105,15 +108,21 @@ class StrainPlan:
         self.combinations, self.orbits = keyed_combinations(combinations), barycentric(orbits)
         self.backend = backend_name(backend, None)
         sampling = Sampling(self.t0, self.fs, self.size)
-        arms = tabulated_arms(self.orbits, sampling)
+        longer = stretched(self.orbits, _OVERHANG)
+        arms = tabulated_arms(longer, sampling)
+        start, stop = np.clip((np.array(self.orbits.span) - self.t0) * self.fs, -1, self.size)
+        self._uncovered = slice(max(math.ceil(start), 0)), slice(math.floor(stop) + 1, None)
         values, wanted = tuple(self.combinations.values()), Wanted(False, self.order, False)
         plan = make_plan(values, Tables(arms, None, {}, Holes()), wanted, WAVE_TOLERANCE, False)
-        self._step_bits, geometry = _geometry_on_knots(self.orbits, sampling)
+        self._step_bits, geometry = _geometry_on_knots(longer, sampling)
         self._host_geometry, self._own_margins = geometry, plan.margins
         farthest = np.linalg.norm(geometry.receivers, axis=0).max() + geometry.light_times.max()
         self._spare = self.order + 2
         lag = math.ceil(farthest * self.fs) + self._spare // 2
-        self.margins = plan.margins[0] + lag, plan.margins[1] + lag
+        self.margins = (
+            max(plan.margins[0] + lag, self._uncovered[0].stop),
+            max(plan.margins[1] + lag, self.size - self._uncovered[1].start),
+        )
         self._light_times = dict(zip(LINKS, arms.light_times.mean(axis=1).tolist(), strict=True))
         with running_on(self.backend) as kernels:
             xp = kernels.xp
@@ -140,6 +149,9 @@ class StrainPlan:
             kernels.respond(
                 StrainJob(next(waves), next(waves), projections, self._step_bits, self._job), out
             )
+            for samples in self._uncovered:
+                if range(self.size)[samples]:
+                    out[..., samples] = np.nan
             rows = moved(out, namespace(plus)).reshape(len(self.combinations), *plus.shape)
         settings = {"clock": False, "order": self.order, "backend": self.backend, "tcb": True}
         return TDI(

@@ -1,5 +1,6 @@
 """Where the spacecraft are, and how long light takes between them."""
 
+import copy
 import math
 from functools import lru_cache
 from typing import Any
@@ -156,6 +157,15 @@ def barycentric(orbits: Orbits) -> Orbits:
 def with_barycentric(proper: Orbits, twin: Orbits) -> Orbits:
     proper._barycentric = twin
     return proper
+
+
+def stretched(orbits: Orbits, seconds: float) -> Orbits:
+    """The same splines, let run on at each end for so long, or for one step if that is less."""
+    longer, steps = copy.copy(orbits), np.diff(orbits._samples[0])
+    if steps.size:
+        start, stop = orbits.span
+        longer.span = start - min(seconds, steps[0]), stop + min(seconds, steps[-1])
+    return longer
 
 
 def turning_rate(orbits: Orbits, start: float, stop: float) -> float:

@@ -1,5 +1,6 @@
 """How a wave shows in each link, and in a combination. The conventions are LISA GW Response's."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,13 +14,14 @@ from gputdi.ground.aliases import Series
 from gputdi.ground.arrays import Array, moved, namespace, to_host
 from gputdi.ground.checks import real_array
 from gputdi.ground.limits import TIME
-from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, link_ends
+from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, link_ends, turning_rate
 from gputdi.model.sky import Sky, axes_in
 from gputdi.model.sources import Wave, placed
 from gputdi.model.transfer import checked_frequencies, transfer
 
-# Between points this many seconds apart, the geometry is linear to 1e-8 s of a wave's lag.
-_GEOMETRY_STEP = 64.0
+# Between points this many seconds apart, and this share of the constellation's turn, the geometry
+# is linear to 1e-8 s of a wave's lag.
+_GEOMETRY_STEP, _GEOMETRY_TURN = 64.0, 2e-5
 
 
 class Projection(NamedTuple):
@@ -110,8 +112,10 @@ def link_response(source: Wave, orbits: Orbits, times: Series) -> Array:
     xp, first, last = namespace(times), float(times.min()), float(times.max())
     orbits(np.array([TIME.checked("a time", each) for each in (first, last)]))
     source = placed(source, orbits, first)
-    if last - first < _GEOMETRY_STEP * max(times.size, 1 << 16):
-        grid = np.arange(first // _GEOMETRY_STEP, last // _GEOMETRY_STEP + 2) * _GEOMETRY_STEP
+    turn = turning_rate(orbits, first, last) * _GEOMETRY_STEP
+    step = _GEOMETRY_STEP / 2 ** math.ceil(math.log2(max(turn / _GEOMETRY_TURN, 1.0)))
+    if last - first < step * max(times.size, 1 << 16):
+        grid = np.arange(first // step, last // step + 2) * step
     else:
         grid = to_host(times)  # they lie further apart than the grid's points would
     grid = np.unique(np.clip(grid, *orbits.span))

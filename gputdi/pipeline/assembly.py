@@ -119,7 +119,7 @@ def assemble(
         "ranging_biases_removed": len(earlier) > 1,
         "tcb": request.tcb,
         "downsample": _plain(request.factor),
-        "tile": tdi.plans[0].tiles.length * (backend != "numpy"),
+        "tile": max(plan.tiles.length for plan in tdi.plans) * (backend != "numpy"),
     }
     spare = slip_reach(data.fs, filter_delay(data.metadata)) + 1 if data.total else 0
     return Pipeline((*earlier, tdi, *later), t0, request.factor, settings, metadata, spare)

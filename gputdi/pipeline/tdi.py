@@ -34,19 +34,17 @@ class FormTDI:
         data, tables, _ = overview
         values = [value for value, _ in outputs]
         check_links(values, tables, clock)
-        tolerance = (
-            tolerance_for(judged_by or values, tables.arms, not judged_by)
-            if _can_tile(overview, clock)
-            else 0.0
-        )
         wanted = Wanted(clock, order, data.eta is None, data.ref_sideband is not None)
         groups = {
             closed: tuple(dict.fromkeys(value for value, its in outputs if its == closed))
             for _, closed in outputs
         }
-        plans = [
-            make_plan(group, tables, wanted, tolerance, closed) for closed, group in groups.items()
-        ]
+        plans, tiled = [], _can_tile(overview, clock)
+        for closed, group in groups.items():
+            tolerance = (
+                tolerance_for(judged_by or group, tables.arms, not judged_by) if tiled else 0.0
+            )
+            plans.append(make_plan(group, tables, wanted, tolerance, closed))
         places = [(list(groups).index(closed), groups[closed].index(v)) for v, closed in outputs]
         return FormTDI(tuple(plans), tuple(places))
 

@@ -13,8 +13,8 @@ from gputdi.records.beat_notes import LOWEST_TOTAL
 _PAIRS = (("sci_sideband", "sci"), ("tmi", "ref"), ("ref_sideband", "ref"))
 # Half a cycle, spread by an anti-alias filter, changes the frequency by more than this times fs.
 _SLIP = 0.1
-# A slip must also be this many times the typical step, or the pair is merely noisy.
-_ABOVE_TYPICAL = 50
+# A slip must also be this many times the median step, which for Gaussian noise is 8 sigma.
+_ABOVE_TYPICAL = 12
 _HOST_PIECE = 1 << 14
 
 

@@ -49,7 +49,7 @@ def link_signals(
 def _by_the_kernel(
     source: Wave, orbits: Orbits, stamps: np.ndarray, fs: float, backend: str, xp: Any
 ) -> Array | None:
-    """A sampled wave is evaluated once and not twelve times, if it is smooth and reaches far enough."""
+    """A sampled wave that is smooth and long enough is evaluated once, not twelve times."""
     wave = source.strain
     if not isinstance(wave, SampledStrain) or wave.step * fs < _OVERSAMPLING:
         return None

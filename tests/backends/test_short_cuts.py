@@ -45,14 +45,16 @@ def test_tiles_have_the_same_gaps_and_values(
     # Null channels would not take tiles, and their walk must be right on them all the same.
     monkeypatch.setattr("gputdi.pipeline.tdi.tolerance_for", lambda *_: 1e-13)
     streams = dict(zip(STREAM_NAMES, smooth_noise(30, SIZE).reshape(5, 6, -1), strict=True))
-    streams[gap][5, 1500] = np.nan
+    # On a right link, a gap in r may cost one stencil more: see `gputdi.backends.expansion`.
+    streams[gap][2 if "sideband" in gap else 5, 1500] = np.nan
     data = tones.white(sweeping(fraction), SIZE).replace(**streams, t0=t0)
     result, expected = (
         gputdi.process(data, loops, clock, order, name, closure=False) for name in (fast, "numpy")
     )
     assert result.settings["tile"] > 0
+    # Each of up to 16 clock terms is about 0.02 here, and may err by 3e-5 of that.
     for loop in loops:
-        assert_same(result[loop], expected[loop], 2e-6)
+        assert_same(result[loop], expected[loop], 1e-5 if clock else 2e-9)
 
 
 def test_totals_on_drifting_clocks(fast):

@@ -73,7 +73,7 @@ def test_the_end_of_the_year(shared, tmp_path):
     assert ["--tcb" in note for note in report.notes] == [True]
     gputdi.l1_file(source, tmp_path / "l1.h5", orbits)
     for path, name in (("l1.h5", "X2"), ("l1.h5", "E2"), ("l1.h5", "T2"), ("plain.h5", "A2")):
-        result = estimate(gputdi.read_tdi(tmp_path / path), name, BINARY, steps=200)
+        result = estimate(gputdi.read_tdi(tmp_path / path), name, BINARY, steps=400)
         assert errors_in_sigmas(result, BINARY).max() < 3
         assert 0.8 < result.noise_ratio < 1.2
 
@@ -126,9 +126,11 @@ with mojito.MojitoL1File(sys.argv[1]) as file:
     assert file.is_complete
     print(repr(float(file.tdis.x2[:][7])), file.tdis.time_sampling.t0)
 data = MojitoProcessor.load_file(sys.argv[1])
-segments = MojitoProcessor.process_pipeline(data, downsample_kwargs={"target_fs": 0.2},
-truncate_kwargs={"days": 0.05}) assert len(segments) == 2 and
-all(numpy.isfinite(each.data["X"]).all() for each in segments.values())
+segments = MojitoProcessor.process_pipeline(
+    data, downsample_kwargs={"target_fs": 0.2}, truncate_kwargs={"days": 0.05}
+)
+assert len(segments) == 2
+assert all(numpy.isfinite(each.data["X"]).all() for each in segments.values())
 """
     run = subprocess.run([python, "-c", script, flawed_l1_file], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
@@ -162,7 +164,7 @@ def test_neither_chunks_nor_an_interruption_change_it(flawed_file, tmp_path, ste
     source = Monochromatic(
         amplitude=2e-19, frequency=0.012, sky=Orbits.keplerian().pole(2e7), epoch=2e7
     )
-    assert errors_in_sigmas(estimate(tdi, "A2", source, steps=200), source).max() < 3.5
+    assert errors_in_sigmas(estimate(tdi, "A2", source, steps=400), source).max() < 3.5
 
 
 def test_gaps_are_printed_drawn_and_filled_on_request(flawed_file, cli):

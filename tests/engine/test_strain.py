@@ -95,6 +95,7 @@ def test_it_equals_the_gw_files(backend, shared, waves, orbits):
         backend=backend,
     )
     assert_same(np.array(list(tdi.values()))[:, spare:-spare], y, 1e-7 * largest(y))
+    assert tdi.flags[times < 0].all()  # before the orbits
 
 
 def test_rows_of_a_batch_equal_single_calls(backend):

@@ -52,7 +52,7 @@ def test_false_alarms_are_as_frequent_as_stated(noise):
         [peak_of(Likelihood(noise, "X2", guess(frequency=f))).false_alarm for f in frequencies]
     )
     assert 0.08 < (chances < 0.2).mean() < 0.28
-    assert chances.min() > 1e-3
+    assert (chances < 1e-3).sum() <= 1  # 0.12 are expected
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_what_a_samplers_pool_needs_can_be_pickled(tdi):
 def test_plots_show_their_digits_and_tell_their_curves_apart(tdi, noise):
     loud = guess(amplitude=1e-18)
     result = estimate(
-        gputdi.process(gputdi.simulate(DURATION, 0.25, source=loud), "X2"), "X2", loud, steps=100
+        gputdi.process(gputdi.simulate(DURATION, 0.25, source=loud), "X2"), "X2", loud, steps=400
     )
     for panel in plots.corner_plot(result, loud).axes[::4]:
         assert float(panel.get_title().split("^{+")[1].rstrip("}$")) > 0

@@ -27,7 +27,7 @@ def test_a_simulation_on_disk_equals_one_in_memory(simulation):
 
 
 def test_the_layout_and_what_it_records(output, simulation):
-    expected = gputdi.process(gputdi.read(simulation), MOJITO_NAMES, order=21)
+    expected = gputdi.process(gputdi.read(simulation), MOJITO_NAMES, order=21, backend="numpy")
     with h5py.File(output) as file:
         sampling, settings = file["tdis/sampling"].attrs, json.loads(file.attrs["settings"])
         first = round(sampling["t0"] / sampling["dt"])

@@ -61,25 +61,11 @@ def test_tianqins_noise_has_its_own_shapes():
 @pytest.mark.parametrize("name", ["taiji", "tianqin"])
 def test_the_commands_follow_the_mission(cli, name):
     for command in (
-        [
-            "simulate",
-            "--mission",
-            name,
-            "--days",
-            2,
-            "--fs",
-            0.5,
-            "--amplitude",
-            1e-19,
-            "--frequency",
-            4e-3,
-            "-o",
-            "in.h5",
-        ],
-        ["process", "in.h5", "-o", "tdi.h5", "-c", "U16_3"],
-        ["estimate", "tdi.h5", "--steps", 200, "-o", "fit.json"],
+        f"simulate --mission {name} --days 2 --fs 0.5 --amplitude 1e-19 --frequency 4e-3 -o in.h5",
+        "process in.h5 -o tdi.h5 -c X2",
+        "estimate tdi.h5 --steps 400 -o fit.json",
     ):
-        status, _, messages = cli(*command)
+        status, _, messages = cli(*command.split())
         assert (status, messages) == (0, "")
     fit, tdi = json.loads(Path("fit.json").read_text()), gputdi.read_tdi("tdi.h5")
     assert (
@@ -89,9 +75,9 @@ def test_the_commands_follow_the_mission(cli, name):
     )
     instrument = Instrument.of(tdi)
     assert (instrument.name.lower(), instrument.noise) == (name, mission(name).noise)
-    f, power = spectrum(tdi["U16_3"] / tdi.laser_frequency, 0.5, 30_000)
-    ratios = power / noise_spectra("U16_3", f, instrument, 86400.0).total()
-    for low, high in ((4e-4, 3e-3), (5e-3, 0.02), (0.06, 0.085)):
+    f, power = spectrum(tdi["X2"] / tdi.laser_frequency, 0.5, 30_000)
+    ratios = power / noise_spectra("X2", f, instrument, 86400.0).total()
+    for low, high in ((4e-4, 3e-3), (5e-3, 0.02), (0.035, 0.048)):
         assert np.sqrt(np.median(ratios[(f > low) & (f < high)])) == pytest.approx(1, abs=0.06)
     figures = [
         cli("search", "--links", 12, "--rank", "sensitivity", "--mission", each)[1]
@@ -131,7 +117,7 @@ def test_the_covariance_of_x_y_and_z_on_unequal_arms():
         ours = theory[band[1:]].mean(axis=0)
         scales = np.sqrt(np.outer(*[ours.diagonal().real] * 2))
         assert np.abs((measured[..., band].mean(axis=-1) - ours) / scales).max() < 0.08
-    assert np.abs(ours.imag / scales).max() > 0.3
+    assert np.abs(ours.imag / scales).max() > 2 * 0.08  # so the wrong sign of it would have shown
     np.testing.assert_allclose(
         theory[:, 2, 2], noise_spectra("T2", f[1:], instrument).total(), rtol=1e-9, atol=0
     )

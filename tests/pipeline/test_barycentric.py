@@ -74,7 +74,7 @@ def test_estimation_corrects_for_the_clocks_or_says_that_it_cannot(on_clocks):
         assert np.abs(errors * [1, 6000, 1]).max() < 1e-3
     uncorrelated = gputdi.process(on_clocks.replace(time_correlations=None), "X2")
     with pytest.warns(DataWarning, match="on the spacecraft's clocks.*cannot be corrected"):
-        assert estimate(uncorrelated, "X2", guess, Instrument(), steps=100).epoch == T0
+        assert estimate(uncorrelated, "X2", guess, Instrument(), steps=400).epoch == T0
 
 
 def test_wrong_orbits_and_wrong_time_correlations_do_not_pass(on_clocks):

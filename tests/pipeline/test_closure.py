@@ -38,7 +38,9 @@ def test_back_ends_agree_to_rounding(backend, make):
     )
     assert_same(result, expected, 1e-11)
     assert largest(expected - without) > 1e-9
-    assert np.isnan(expected).sum() < np.isnan(without).sum() + 280
+    # The gap grows by the filters' 120 samples, and by a link on which r was not read before.
+    lost, lost_before = (np.ptp(np.flatnonzero(np.isnan(x[500:1500]))) for x in (expected, without))
+    assert lost < lost_before + 120 + 45
 
 
 def test_t2_of_a_lisa_instrument_file_reaches_its_floor(shared):

@@ -98,7 +98,7 @@ def test_x2_needs_no_third_arm(backend, make):
 @pytest.mark.parametrize("name", ["sci", "tmi", "ref", "sci_sideband", "ref_sideband"])
 @pytest.mark.parametrize("fault", ["zeros", "slip"])
 def test_zeros_and_cycle_slips_are_gaps(xp, name, fault):
-    data = tones.totals(tones.Arms(0), 2000)
+    data = tones.totals(tones.Arms(0), 2000, clock=1e-11)  # six times a real sideband's steps
     stream = getattr(data, name)["13"].copy()
     stream[1000:1003] = 0 if fault == "zeros" else stream[1000:1003] + np.array([1.0, 2.0, 1.0])
     given = {

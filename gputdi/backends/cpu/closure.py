@@ -5,7 +5,16 @@ import numpy as np
 from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch, table_of
 from gputdi.backends.cpu.intermediate import ETA, SENT, WINDOW_ROWS, R
-from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, spread, store
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    lane_numbers,
+    load,
+    offset,
+    pointer,
+    spread,
+    store,
+)
 from gputdi.backends.cpu.workspace import BATCH, LIGHT_TIME, RATE, Window, Workspace, row, zeros
 from gputdi.backends.interface import Clock, Filters, Levels
 
@@ -65,19 +74,32 @@ def _filter(window: Window, filters: Filters, made: int, stretch: int, low: int,
         span = (filters.steps[step, 2] - 1) * filters.steps[step, 1]
         first = max(first, lags[step])
         last = min(last, window.stop - window.start + lags[step] - span)
+    middle = filters.origin - window.start + (stretch + 0.5) * (1 << filters.stretch_bits)
     for k in range(first, last, 4 * WIDTH):
-        a = b = c = d = spread(0.0)
+        a = b = c = d = da = db = dc = dd = spread(0.0)
         for step in range(first_step, last_step):
-            stride, w = filters.steps[step, 1], offset(weights, filters.steps[step, 3])
-            x = offset(_filter_row(window, filters.steps[step, 0]), k - lags[step])
-            for j in range(filters.steps[step, 2]):
+            source, stride, taps, first_weight, drifts = filters.steps[step]
+            w, x = (
+                offset(weights, first_weight),
+                offset(_filter_row(window, source), k - lags[step]),
+            )
+            if drifts:
+                for j in range(taps):
+                    p, q = load(x, j), load(x, j + WIDTH)
+                    r, s = load(x, j + 2 * WIDTH), load(x, j + 3 * WIDTH)
+                    a, b, c, d = a + w[j] * p, b + w[j] * q, c + w[j] * r, d + w[j] * s
+                    dw = w[taps + j]
+                    da, db, dc, dd = da + dw * p, db + dw * q, dc + dw * r, dd + dw * s
+                continue
+            for j in range(taps):
                 a, b = a + w[j] * load(x, 0), b + w[j] * load(x, WIDTH)
                 c, d = c + w[j] * load(x, 2 * WIDTH), d + w[j] * load(x, 3 * WIDTH)
                 x = offset(x, stride)
-        store(out, k, a)
-        store(out, k + WIDTH, b)
-        store(out, k + 2 * WIDTH, c)
-        store(out, k + 3 * WIDTH, d)
+        past = (k - middle) + lane_numbers()
+        store(out, k, a + past * da)
+        store(out, k + WIDTH, b + (past + float(WIDTH)) * db)
+        store(out, k + 2 * WIDTH, c + (past + float(2 * WIDTH)) * dc)
+        store(out, k + 3 * WIDTH, d + (past + float(3 * WIDTH)) * dd)
     for k in range(low, min(first, high)):
         out[k] = np.nan
     for k in range(max(last, low), high):

@@ -127,7 +127,7 @@ def test_estimation_leaves_the_device_almost_idle(double):
     source = gputdi.model.Monochromatic(amplitude=1e-19, frequency=5e-3)
     tdi = gputdi.process(gputdi.simulate(20_000, 0.25, source=source).to("cuda"), "X2")
     waits = []
-    for steps in (100, 400):
+    for steps in (400, 800):
         double.clear()
         assert gputdi.inference.estimate(tdi, "X2", source, steps=steps).detected
         waits.append((double.waits, len(double.to_device)))
