@@ -16,8 +16,10 @@ def command() -> int:
     """`main` as a process of its own, which can do without most garbage collection.
 
     The libraries make a million objects that live to the end. Searching them again and again as
-    they load, and once more at exit, takes a quarter of a short run.
+    they load, and once more at exit, takes a quarter of a short run. It has no use for BLAS's
+    threads either, which would spin in the way of the kernels'.
     """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()

@@ -55,7 +55,8 @@ class _Step(NamedTuple):
     @property
     def drifts(self) -> bool:
         """Whether it reads clock noise at a lag that changes. Later rows hold none."""
-        return self.source < _SAGNAC and bool(self.ends[:, 6, :6].any())
+        last = self.start if self.end is None else self.end
+        return self.source < _SAGNAC and bool(last[6, :6].any())
 
     @property
     def ends(self) -> np.ndarray:
@@ -86,7 +87,8 @@ def flexing_rate(arms: Arms) -> float:
 def closure_reach(design: Design, arms: Arms) -> tuple[int, int]:
     """How many samples before and after its own a closed r needs of the measured ones."""
     steps, delays = _program(design), arms.coarse.values
-    lags = _first_lags(design, _lags(design, delays, 0 * delays)[0])
+    ends = _weighted(_factors(design)[:, :, 6], np.vstack([delays, np.ones(delays.shape[1])]))
+    lags = _first_lags(design, ends)
     reach = dict.fromkeys(range(6), (0, 0))
     final: list[tuple[int, int]] = []
     for step, table, lag in zip(steps, _tables(design)[1], lags, strict=True):
@@ -230,11 +232,15 @@ def _lags(design: Design, delays: np.ndarray, rates: np.ndarray) -> tuple[np.nda
     """Each step's two lags, and their rates, both with shape (2, steps, stretches)."""
     factors, one = _factors(design), np.ones((1, delays.shape[1]))
     products = np.vstack([rates, one])[:, None] * np.vstack([delays, one])
-    # Not by BLAS, which would leave its threads spinning in the way of the kernel's.
     return (
-        np.einsum("serd,rdn->esn", factors, products),
-        np.einsum("sed,dn->esn", factors[:, :, 6, :6], rates),
+        _weighted(factors.reshape(-1, 2, 49), products.reshape(49, -1)),
+        _weighted(factors[:, :, 6, :6], rates),
     )
+
+
+def _weighted(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Not by BLAS, which would leave its threads spinning in the way of the kernel's."""
+    return np.einsum("sed,dn->esn", factors, values)
 
 
 @lru_cache(maxsize=8)

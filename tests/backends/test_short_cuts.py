@@ -10,7 +10,7 @@ from benchmarks import short_cuts
 from gputdi.cli.workloads import smooth_noise, totals
 from gputdi.model import Orbits, mission
 from gputdi.records.streams import STREAM_NAMES
-from tests.support import assert_same, tones
+from tests.support import assert_close_where_valid, assert_same, tones
 from tests.support.loops import valid_loops
 
 SIZE = 3000
@@ -54,7 +54,12 @@ def test_tiles_have_the_same_gaps_and_values(
     assert result.settings["tile"] > 0
     # Each of up to 16 clock terms is about 0.02 here, and may err by 3e-5 of that.
     for loop in loops:
-        assert_same(result[loop], expected[loop], 1e-5 if clock else 2e-9)
+        # A shift that happens to round to a whole number reads one tap, and may miss the gap.
+        lost = np.isnan(expected[loop])
+        assert np.isnan(result[loop][lost]).all()
+        assert_close_where_valid(
+            result[loop], expected[loop], 1e-5 if clock else 2e-9, lost.sum() + 2
+        )
 
 
 def test_totals_on_drifting_clocks(fast):

@@ -15,8 +15,9 @@ from gputdi.backends.stencil import stencil
 from gputdi.records.tables import Curves
 
 xp = np
-# Outputs for each window of eta and r: many against the margins, and few enough for the caches.
-_SPAN = 4 * LONGEST_TILE
+# Tiles in each window of eta and r: many against the margins, and few enough for the caches. A
+# short record takes fewer, so that it still has a span for every thread.
+_MOST_TILES, _FEWEST_TILES, _SPANS = 8, 2, 32
 _NO_TABLE = np.zeros((0, 0), np.int32)
 _NO_CLOSURE = Filters(
     _NO_TABLE, _NO_TABLE, _NO_TABLE, np.zeros((0, 0)), Curves(np.zeros((6, 1))), 0, 0
@@ -35,28 +36,12 @@ def delay(x: np.ndarray, seconds: np.ndarray, fs: float, order: int, out: np.nda
 def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
     streams = np.array([stream.ctypes.data for stream in job.streams], dtype=np.uintp)
     row_count = 0 if job.has_eta else WINDOW_ROWS + FILTER_ROWS * bool(job.closure)
-    no_waves = np.empty((0, 0, 0)), 0
-
-    def task(begin: int, end: int) -> None:
-        tables = _tables(job, row_count, *out.shape)
-        kernels.combine(streams, no_waves, *tables, begin, end, out[:, None])
-
-    in_parallel(task, start, stop, len(job.tree.edges), _grid(job))
+    _both_passes(job, streams, (np.empty((0, 0, 0)), 0), row_count, (start, stop), out[:, None])
 
 
 def respond(job: StrainJob, out: np.ndarray) -> None:
     waves = np.array([job.plus.ctypes.data, job.cross.ctypes.data], dtype=np.uintp)
-    projections, (_, batch, size) = (job.projections, job.step_bits), out.shape
-
-    def task(begin: int, end: int) -> None:
-        kernels.combine(
-            waves, projections, *_tables(job.second_pass, 6, len(out), size), begin, end, out
-        )
-
-    # The samples of all rows are counted through, so that few long rows share out as well as many.
-    in_parallel(
-        task, 0, batch * size, len(job.second_pass.tree.edges), (0, size if batch > 8 else 1)
-    )
+    _both_passes(job.second_pass, waves, (job.projections, job.step_bits), 6, (0, out[0].size), out)
 
 
 def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.ndarray) -> None:
@@ -66,13 +51,27 @@ def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.n
     in_parallel(task, 0, out.size, cost=taps.size // 32)
 
 
-def _grid(job: Job) -> tuple[int, int]:
-    return job.tiles.origin, job.tiles.length or 1
+def _both_passes(
+    job: Job,
+    streams: np.ndarray,
+    projections: tuple[np.ndarray, int],
+    row_count: int,
+    span: tuple[int, int],
+    out: np.ndarray,
+) -> None:
+    tickets = np.zeros(1, np.int64)
+
+    def task(*_: int) -> None:
+        tables = _tables(job, row_count, len(out), out.shape[-1])
+        kernels.combine(streams, projections, *tables, *span, tickets, out)
+
+    in_parallel(task, *span, len(job.tree.edges))
 
 
 def _tables(job: Job, row_count: int, outputs: int, size: int) -> tuple[Any, ...]:
     """What the kernel takes of a job, and this thread's memory for it."""
-    span = max(_SPAN, -(-4 * sum(job.reach) // LONGEST_TILE) * LONGEST_TILE)
+    tiles = min(max(size // (_SPANS * LONGEST_TILE), _FEWEST_TILES), _MOST_TILES)
+    span = LONGEST_TILE * max(tiles, -(-4 * sum(job.reach) // LONGEST_TILE))
     # An odd number of cache lines keeps the rows from falling on the same cache sets.
     length = (min(span + sum(job.reach), size) + OVERRUN) // 16 * 16 + 24
     rows = _memory("window", row_count * length) + 8 * length * np.arange(row_count)

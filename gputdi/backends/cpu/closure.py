@@ -69,38 +69,76 @@ def _filter(window: Window, filters: Filters, made: int, stretch: int, low: int,
     target, first_step, last_step = filters.rows[made]
     out, lags = _filter_row(window, target), filters.lags[stretch]
     weights = offset(pointer(filters.weights.ctypes.data), stretch * filters.weights.shape[1])
-    first, last = low, high
+    first, last, drifts = low, high, 0
     for step in range(first_step, last_step):
         span = (filters.steps[step, 2] - 1) * filters.steps[step, 1]
-        first = max(first, lags[step])
+        first, drifts = max(first, lags[step]), drifts | filters.steps[step, 4]
         last = min(last, window.stop - window.start + lags[step] - span)
-    middle = filters.origin - window.start + (stretch + 0.5) * (1 << filters.stretch_bits)
-    for k in range(first, last, 4 * WIDTH):
-        a = b = c = d = da = db = dc = dd = spread(0.0)
-        for step in range(first_step, last_step):
-            source, stride, taps, first_weight, drifts = filters.steps[step]
-            w, x = (
-                offset(weights, first_weight),
-                offset(_filter_row(window, source), k - lags[step]),
-            )
-            if drifts:
-                for j in range(taps):
-                    p, q = load(x, j), load(x, j + WIDTH)
-                    r, s = load(x, j + 2 * WIDTH), load(x, j + 3 * WIDTH)
-                    a, b, c, d = a + w[j] * p, b + w[j] * q, c + w[j] * r, d + w[j] * s
-                    dw = w[taps + j]
-                    da, db, dc, dd = da + dw * p, db + dw * q, dc + dw * r, dd + dw * s
-                continue
-            for j in range(taps):
-                a, b = a + w[j] * load(x, 0), b + w[j] * load(x, WIDTH)
-                c, d = c + w[j] * load(x, 2 * WIDTH), d + w[j] * load(x, 3 * WIDTH)
-                x = offset(x, stride)
-        past = (k - middle) + lane_numbers()
-        store(out, k, a + past * da)
-        store(out, k + WIDTH, b + (past + float(WIDTH)) * db)
-        store(out, k + 2 * WIDTH, c + (past + float(2 * WIDTH)) * dc)
-        store(out, k + 3 * WIDTH, d + (past + float(3 * WIDTH)) * dd)
+    steps, middle = (first_step, last_step), (stretch + 0.5) * (1 << filters.stretch_bits)
+    if drifts:
+        past = window.start - filters.origin - middle
+        _drifting(window, filters.steps, steps, lags, weights, (first, last), past, out)
+    else:
+        _steady(window, filters.steps, steps, lags, weights, (first, last), out)
     for k in range(low, min(first, high)):
         out[k] = np.nan
     for k in range(max(last, low), high):
         out[k] = np.nan
+
+
+@inlined
+def _steady(
+    window: Window,
+    table: np.ndarray,
+    steps: tuple[int, int],
+    lags: np.ndarray,
+    weights: Pointer,
+    span: tuple[int, int],
+    out: Pointer,
+) -> None:
+    """Four sets of lanes at a time, for enough independent sums."""
+    for k in range(span[0], span[1], 4 * WIDTH):
+        a = b = c = d = spread(0.0)
+        for step in range(steps[0], steps[1]):
+            stride, w = table[step, 1], offset(weights, table[step, 3])
+            x = offset(_filter_row(window, table[step, 0]), k - lags[step])
+            for j in range(table[step, 2]):
+                a, b = a + w[j] * load(x, 0), b + w[j] * load(x, WIDTH)
+                c, d = c + w[j] * load(x, 2 * WIDTH), d + w[j] * load(x, 3 * WIDTH)
+                x = offset(x, stride)
+        store(out, k, a)
+        store(out, k + WIDTH, b)
+        store(out, k + 2 * WIDTH, c)
+        store(out, k + 3 * WIDTH, d)
+
+
+@inlined
+def _drifting(
+    window: Window,
+    table: np.ndarray,
+    steps: tuple[int, int],
+    lags: np.ndarray,
+    weights: Pointer,
+    span: tuple[int, int],
+    past: float,
+    out: Pointer,
+) -> None:
+    """Two sets and their changes. The window starts so far `past` the stretch's middle."""
+    for k in range(span[0], span[1], 2 * WIDTH):
+        a = b = a_change = b_change = spread(0.0)
+        for step in range(steps[0], steps[1]):
+            stride, taps, w = table[step, 1], table[step, 2], offset(weights, table[step, 3])
+            x = offset(_filter_row(window, table[step, 0]), k - lags[step])
+            if table[step, 4]:
+                for j in range(taps):
+                    early, late = load(x, j), load(x, j + WIDTH)
+                    a, b = a + w[j] * early, b + w[j] * late
+                    a_change, b_change = (
+                        a_change + w[taps + j] * early,
+                        b_change + w[taps + j] * late,
+                    )
+            else:
+                for j in range(taps):
+                    a, b = a + w[j] * load(x, j * stride), b + w[j] * load(x, j * stride + WIDTH)
+        store(out, k, a + ((past + k) + lane_numbers()) * a_change)
+        store(out, k + WIDTH, b + ((past + k + WIDTH) + lane_numbers()) * b_change)

@@ -126,15 +126,18 @@ def _along_chord(x: Pointer, count: int, move: Shift, work: Workspace, out: Poin
 @inlined
 def _along_parabola(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
     weights = row(work, WEIGHTS)
-    for start in range(0, count, WIDTH):
-        k = min(start, count - WIDTH)
-        a0 = a1 = a2 = spread(0.0)
+    for start in range(0, count, _BLOCK):
+        k = min(start, count - _BLOCK)
+        a0 = a1 = a2 = b0 = b1 = b2 = spread(0.0)
         for j in range(work.taps.order + 1):
+            w0, w1, w2 = weights[j], weights[_SET + j], weights[2 * _SET + j]
             a = load(x, k + j)
-            a0, a1 = a0 + weights[j] * a, a1 + weights[_SET + j] * a
-            a2 = a2 + weights[2 * _SET + j] * a
-        u = _moved(move, k)
+            a0, a1, a2 = a0 + w0 * a, a1 + w1 * a, a2 + w2 * a
+            b = load(x, k + j + WIDTH)
+            b0, b1, b2 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b
+        u, v = _moved(move, k), _moved(move, k + WIDTH)
         store(out, k, a0 + u * (a1 + u * a2))
+        store(out, k + WIDTH, b0 + v * (b1 + v * b2))
 
 
 @inlined
@@ -164,26 +167,36 @@ def _copy(x: Pointer, source: Source, tap: int, count: int, out: Pointer) -> Non
 
 
 @inlined
-def _form_of(shift: Shift, mu: float, h: float, work: Workspace) -> int:
+def _form_of(shift: Shift, mu: float, h: float, tolerance: float, work: Workspace) -> int:
     if is_whole(shift):
         return _COPY
     if mu - h < -work.taps.rounding or mu + h > work.taps.fade_start:
         return _EXACT
-    return _CHORD if h < work.tiles.linear_below else _PARABOLA
+    rho = 2 * h / work.tiles.length
+    return _CHORD if rho * rho * math.sqrt(work.tiles.length) < tolerance else _PARABOLA
 
 
 @subroutine
 def read_eta(
-    source: Source, index: int, count: int, shift: Shift, work: Workspace, out: Pointer
+    source: Source,
+    span: tuple[int, int],
+    shift: Shift,
+    tolerance: float,
+    work: Workspace,
+    out: Pointer,
 ) -> None:
-    """out[k] = the source's first stream at index + k, less the shift there."""
+    """out[k] = the source's first stream at index + k, less the shift there.
+
+    `span` has the index and the count, and `tolerance` is the error that a chord may have.
+    """
+    index, count = span
     half, taps = work.tiles.length >> 1, work.taps
     whole = math.floor(taps.rounding - shift.middle)
     mu, tap = -shift.middle - whole, index + whole - source.start - taps.lead
     # Rounded as the weights' positions will be, so that nothing is lost there.
     near = (mu + 48.0) - 48.0
     h = (max(half * (abs(shift.slope) + half * abs(shift.bend)), LEAST_SPREAD) + 48.0) - 48.0
-    form = _form_of(shift, mu, h, work)
+    form = _form_of(shift, mu, h, tolerance, work)
     if form == _COPY:
         _copy(source.first, source, tap + taps.lead, count, out)
         return

@@ -19,6 +19,7 @@ from gputdi.backends.cpu.workspace import (
     row,
     zeros,
 )
+from gputdi.backends.expansion import LINK_TOLERANCE
 from gputdi.backends.interface import Clock, Levels
 
 # Where each quantity's links start, among the streams and among the rows of a window.
@@ -133,17 +134,10 @@ def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
     tile = index - (index - work.tiles.origin) % work.tiles.length
     count = min(tile + work.tiles.length, far.stop) - index
     shift = shift_through(stepped((0.0, 0.0, 0.0), link, 0, tile, work), tile, work)
-    read_eta(far, index, count, shift, work, received)
+    read_eta(far, (index, count), shift, LINK_TOLERANCE, work, received)
     if far.paired:
-        # M is ten times the clock noise, and so is read as eta is.
-        read_eta(
-            Source(far.second, far.second, False, far.start, far.stop),
-            index,
-            count,
-            shift,
-            work,
-            noise,
-        )
+        modulation = Source(far.second, far.second, False, far.start, far.stop)
+        read_eta(modulation, (index, count), shift, 1.0, work, noise)
     for k in range(0, count, WIDTH):
         store(rate, k, -1.0 * excess_at(shift, index + k, work))
     return count

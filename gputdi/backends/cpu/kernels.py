@@ -7,7 +7,16 @@ from gputdi.backends.cpu.compiling import entry_point, inlined
 from gputdi.backends.cpu.curves import table_of
 from gputdi.backends.cpu.intermediate import fill_window
 from gputdi.backends.cpu.interpolation import Source, finite_or_nan, read_batch, taps_of
-from gputdi.backends.cpu.lanes import WIDTH, Pointer, lane_sum, load, offset, pointer, spread
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    lane_sum,
+    load,
+    offset,
+    pointer,
+    spread,
+    take_ticket,
+)
 from gputdi.backends.cpu.response import fill_with_response
 from gputdi.backends.cpu.tile_walk import walk_tile
 from gputdi.backends.cpu.walk import walk_exactly
@@ -57,11 +66,13 @@ def combine(
     settings: tuple[int, float, int, int, int, int],
     start: int,
     stop: int,
+    tickets: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Both passes, for `streams` that are beat notes, six eta, or h+ and hx with their projections.
 
     `out` has shape (outputs, batch, samples), and `start` and `stop` count through its batch.
+    Threads that make the same call share its spans, each taking the next when it is free.
     """
     clock, doppler, links, span, before, after = settings
     outputs, batch, size = out.shape
@@ -76,9 +87,13 @@ def combine(
         pointer(expansions[0].ctypes.data),
         pointer(expansions[1].ctypes.data),
     )
+    turn, ticket = -1, take_ticket(tickets.ctypes.data)
     while start < stop:
         number, begin = divmod(start, size)
         end = min(begin + span - (begin - tiles.origin) % span, size, stop - number * size)
+        start, turn = start + end - begin, turn + 1
+        if turn != ticket:
+            continue
         window = Window(rows, max(begin - before, 0), min(end + after, size))
         if streams.size == 6:
             window = Window(streams, 0, size)
@@ -95,7 +110,7 @@ def combine(
                 close_window(window, closure, levels, work)
         target = offset(pointer(out.ctypes.data), number * size), outputs, batch * size
         _second_pass(window, tree, levels, work, begin, end, target)
-        start += end - begin
+        ticket = take_ticket(tickets.ctypes.data)
 
 
 @inlined

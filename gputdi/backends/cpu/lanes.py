@@ -138,3 +138,10 @@ def leading_between(builder: Any, lanes: Any, low: Any, high: Any) -> Any:
 def where_positive(builder: Any, lanes: Any, chosen: Any, otherwise: Any) -> Any:
     positive = builder.fcmp_ordered(">", lanes, _VECTOR(None))
     return builder.select(positive, chosen, _spread(builder, otherwise))
+
+
+@_intrinsic(types.intp, types.uintp)
+def take_ticket(builder: Any, address: Any) -> Any:
+    """Add 1 to the 64-bit counter there, in one step among all threads. Returns what it was."""
+    counter = builder.inttoptr(address, ir.IntType(64).as_pointer())
+    return builder.atomic_rmw("add", counter, ir.IntType(64)(1), "monotonic")

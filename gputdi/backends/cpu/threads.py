@@ -31,20 +31,10 @@ def _threads() -> int:
     return int(numba.get_num_threads() if started else numba.config.NUMBA_NUM_THREADS)
 
 
-def in_parallel(
-    task: Callable[[int, int], None],
-    start: int,
-    stop: int,
-    cost: int,
-    grid: tuple[int, int] = (0, 1),
-) -> None:
-    """Call task(begin, end) on shares of the range. A sample takes `cost` interpolations.
-
-    Shares meet on the `grid`, which is an origin and a spacing.
-    """
+def in_parallel(task: Callable[[int, int], None], start: int, stop: int, cost: int) -> None:
+    """Call task(begin, end) on shares of the range. A sample takes `cost` interpolations."""
     shares = max(min(_threads(), (stop - start) * cost // _SMALLEST_SHARE), 1)
     bounds = [start + (stop - start) * share // shares for share in range(shares + 1)]
-    bounds[1:-1] = [max(bound - (bound - grid[0]) % grid[1], start) for bound in bounds[1:-1]]
     others = [_pool().submit(task, *bounds[share : share + 2]) for share in range(1, shares)]
     try:
         task(*bounds[:2])

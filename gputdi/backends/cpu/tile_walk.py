@@ -71,20 +71,21 @@ def walk_tile(
             read_r(source, index, count, shift, work, row(work, SECOND))
         if advance:
             _move_state(work, shift, -1.0, index, count)
+        kept = state
         if last_use > first_use:
             if is_whole(shift):
-                read_eta(source, index, count, shift, work, row(work, FIRST))
+                read_eta(source, (index, count), shift, 0.0, work, row(work, FIRST))
                 _scale_copy(work, eta_levels[link], count)
                 _add_to_totals(work, tree, edge, count)
             else:
                 leave_waiting(work, waiting, edge, link, shift)
-                if work.clock == _MEASURED:
-                    _copy_state(work, state, padded(work, WAITING_EXCESS + waiting), count)
-                waiting += 1
+                kept, waiting = padded(work, WAITING_EXCESS + waiting), waiting + 1
             if work.clock == _LINEAR:
                 _form_clock_terms(work, shift, link, index, count)
                 _add_to_totals(work, tree, edge, count)
-        if steps and not advance:
+        if work.clock == _MEASURED:
+            _keep_and_step(work, kept, steps and not advance, count)
+        elif steps and not advance:
             _move_state(work, shift, 1.0, index, count)
         nodes = following
         if waiting == MOST_WAITING or edge == tree.edges.shape[0] - 1:
@@ -118,12 +119,22 @@ def _move_state(work: Workspace, shift: Shift, sign: float, index: int, count: i
         for k in range(0, count, WIDTH):
             change = sign * load(r, k)
             store(state, k, load(state, k) + (change + excess_at(shift, index + k, work) * change))
-    elif work.clock == _MEASURED and sign > 0:
-        for k in range(0, count, WIDTH):
-            store(state, k, load(state, k) + load(r, k) * (1.0 + load(state, k)))
     elif work.clock == _MEASURED:
         for k in range(0, count, WIDTH):
             store(state, k, (load(state, k) - load(r, k)) / (1.0 + load(r, k)))
+
+
+@inlined
+def _keep_and_step(work: Workspace, kept: Pointer, delays: bool, count: int) -> None:
+    """Copy the measured factor for a waiting reading, and in the same sweep take in a delay's r."""
+    state, r = row(work, EXCESS), row(work, SECOND)
+    if not delays:
+        _copy_state(work, state, kept, count)
+        return
+    for k in range(0, count, WIDTH):
+        excess = load(state, k)
+        store(kept, k, excess)
+        store(state, k, excess + load(r, k) * (1.0 + excess))
 
 
 @inlined
