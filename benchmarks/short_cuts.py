@@ -18,8 +18,8 @@ NAMES = {name: name for name in ("X2", "T2", "U16_3")} | {
 
 
 def compare(data: gputdi.Measurements, backend: str) -> dict[str, tuple[float, float]]:
-    """For each combination, in its worst octave: the difference over the exact result up to a tenth
-    of the sampling rate, and above that the ratio of the two amplitude spectra.
+    """For each combination, in its worst octave from 0.1 mHz: the difference over the exact result
+    up to a tenth of the sampling rate, and above that the ratio of the two amplitude spectra.
     """
     found = {}
     for name, loop in NAMES.items():
@@ -28,7 +28,9 @@ def compare(data: gputdi.Measurements, backend: str) -> dict[str, tuple[float, f
         series = ours[loop] - exact[loop], ours[loop], exact[loop]
         (f, difference), (_, power), (_, floor) = (spectrum(x, data.fs, segment) for x in series)
         edges = data.fs / 10 * 2.0 ** np.arange(-20, 4)
-        bands = [(f >= low) & (f < high) for low, high in pairwise(edges)]
+        # Above a quarter of the sampling rate the simulator makes no noise, so there is no floor.
+        kept = f < data.fs / 4 if "passband" in data.metadata else f > 0
+        bands = [(f >= max(low, 1e-4)) & (f < high) & kept for low, high in pairwise(edges)]
         below, above = (
             max((np.sqrt(np.median(top[b] / floor[b])) for b in part if b.any()), default=0.0)
             for top, part in ((difference, bands[:20]), (power, bands[20:]))

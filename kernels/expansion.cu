@@ -16,7 +16,8 @@ struct Tiles {
 struct Reading {
     double middle, slope, bend, move[3];
     double constant[ORDER + 1], linear[ORDER + 1];  // weights of the samples
-    float square[ORDER], of_r[R_ORDER], r_slope;    // weights of their differences
+    float square[ORDER];                            // weights of their differences
+    float of_r[R_ORDER], r_slope[R_ORDER];          // those for r, and their change per sample
     float early[OUTER + 1], late[OUTER + 1];        // those for the OUTER ends of `linear`
     float move_single[3];
     int form, tap, r_tap;                           // taps count from the output's own sample
@@ -80,13 +81,16 @@ __device__ __forceinline__ void weigh(double position, int order, const double* 
 
 __device__ __forceinline__ void weigh_r(Reading& reading) {
     const double whole = floor(-reading.middle);
-    double weights[R_ORDER + 1], later = 1.0;
-    weigh(R_ORDER / 2 - reading.middle - whole, R_ORDER, R_DENOMINATORS, weights);
+    const double position = R_ORDER / 2 - reading.middle - whole;
+    double weights[R_ORDER + 1], ahead[R_ORDER + 1], later = 1.0, gained = 0.0;
+    weigh(position, R_ORDER, R_DENOMINATORS, weights);
+    weigh(position + R_STEP, R_ORDER, R_DENOMINATORS, ahead);
     for (int j = 0; j < R_ORDER; ++j) {
         later -= weights[j];
+        gained += ahead[j] - weights[j];
         reading.of_r[j] = static_cast<float>(later - (j < R_ORDER / 2));
+        reading.r_slope[j] = static_cast<float>(gained * reading.slope * (1 / R_STEP));
     }
-    reading.r_slope = static_cast<float>(reading.slope);
     reading.r_tap = static_cast<int>(whole) - R_ORDER / 2;
 }
 
@@ -194,9 +198,11 @@ __device__ __forceinline__ double read_r(const Reading& reading, const Place& at
     if (reading.form == FORM_COPY) return read_eta(reading, at);
     const long long tap = at.k + reading.r_tap;
     if (tap < 0 || tap + R_ORDER >= at.size) return nan("");
-    float change = -at.x_single * reading.r_slope * at.differences[tap + R_ORDER / 2];
+    float change = 0.0f;
 #pragma unroll
-    for (int j = 0; j < R_ORDER; ++j) change += reading.of_r[j] * at.differences[tap + j];
+    for (int j = 0; j < R_ORDER; ++j) {
+        change += (reading.of_r[j] + at.x_single * reading.r_slope[j]) * at.differences[tap + j];
+    }
     return at.samples[tap + R_ORDER / 2] + change;
 }
 

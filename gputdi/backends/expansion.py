@@ -10,10 +10,13 @@ white noise at low frequency, as shares of the laser noise's amplitude spectrum.
    on either side, where h is the farthest that the shift moves. The error is 0.3 rho^3 T^1.5. Each
    set of weights is made to sum exactly to 1, so that a large offset leaves no pattern.
 3. Where the plan allows it, they are the chord between those at -h and +h. The error is
-   rho^2 sqrt(T). In the first pass it joins the readout noise, and passes through the same
-   polynomials. So a processor allows it LINK_TOLERANCE there, and always takes it for M.
+   rho^2 sqrt(T), and h^2 / 7 of the laser noise at a tenth of the sampling rate. In the first pass
+   that joins the readout noise, and passes through the same polynomials. So there a processor
+   takes chords more often, on parts of a tile if need be, and always for the modulation noise.
 4. r is read at order 7, with the middle's weights, and moved by its slope. That errs by 3e-5 of the
    clock noise at a tenth of the sampling rate, and falls as the eighth power of the frequency.
+   Where the plan allows it, a processor takes for the slope the difference of the two middle taps.
+   With LISA's clocks that errs by 7e-9 rho sqrt(T / fs), for fs in hertz.
    Its gaps are passed on to eta, so that they stay as wide as in the exact form. For fluctuations
    that costs one stencil more where a path ends on a right link, whose r it does not need.
 
@@ -35,8 +38,9 @@ import numpy as np
 
 from gputdi.backends.stencil import FADE
 
-LONGEST_TILE, SHORTEST_TILE = 1024, 128
+LONGEST_TILE, SHORTEST_TILE, SHORTEST_CHORD = 1024, 128, 256
 R_ORDER = 7
+R_STEP = 2.0**-10  # in samples, for the slope of its weights
 REDUCED_TERMS = 8
 # The extremes of a Chebyshev polynomial. With the ends among them, neighbouring stencils still
 # meet.
@@ -45,8 +49,6 @@ _MEETING_POINTS = Fraction(1), Fraction(9, 10), Fraction(5, 8), Fraction(2, 9)
 LOWEST_ORDER, HIGHEST_ORDER = 8, 41
 # The least h. The weights' rounding enters as the shift over h, and so is never magnified.
 LEAST_SPREAD = 1e-9
-# Of the laser noise. The bound is rough: what it lets through is under 0.2% of any floor.
-LINK_TOLERANCE = 4e-11
 
 
 class Form(IntEnum):

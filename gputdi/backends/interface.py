@@ -106,6 +106,8 @@ class Tiles(NamedTuple):
     length: int = 0
     origin: int = 0  # the sample, at or before 0, at which the first tile starts
     linear_below: float = 0.0  # a shift that moves less in half a tile needs no second-order term
+    first_linear_below: float = 0.0  # likewise, in the first pass
+    rough_r: bool = False  # whether the slope of r may be that between two samples
 
 
 class Job(NamedTuple):

@@ -20,6 +20,9 @@ _LARGEST_STRAY = 1e-10
 # On shorter arms, in seconds, even a Michelson's floor is within reach of rounding.
 _SHORTEST_ARM = 2.0
 _LONGEST_SECONDS = 1024.0
+# The h, at 1 Hz, at which a chord's error is `_SHARE` of a link's readout noise. That noise grows
+# with frequency. Above 4 Hz the white error would lead.
+_FIRST_CHORD = 7e-5
 # Without laser noise, errors need only be small against the wave itself.
 WAVE_TOLERANCE = 1e-11
 
@@ -57,7 +60,11 @@ def choose_tiles(
         errors = 0.016 * jerk * length**2, 0.3 * rho**3 * length**1.5
         brief = length <= _LONGEST_SECONDS * arms.sampling.fs or tolerance >= WAVE_TOLERANCE
         if brief and max(errors) < tolerance and 0.008 * jerk * length**3 < _LARGEST_STRAY:
-            return Tiles(length, 0, length / 2 * math.sqrt(tolerance / math.sqrt(length)))
+            linear_below = length / 2 * math.sqrt(tolerance / math.sqrt(length))
+            in_first_pass = _FIRST_CHORD * math.sqrt(min(arms.sampling.fs, 4.0))
+            # This figure is measured, and no rough bound, so it may take two shares.
+            rough_r = 7e-9 * rho * math.sqrt(length / arms.sampling.fs) < 2 * tolerance
+            return Tiles(length, 0, linear_below, in_first_pass, bool(rough_r))
         length //= 2
     return Tiles()
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import gputdi
 from benchmarks import short_cuts
 from gputdi.cli.workloads import smooth_noise, totals
-from gputdi.model import Orbits, mission
+from gputdi.model import Clocks, Instrument, Orbits, mission
 from gputdi.records.streams import STREAM_NAMES
 from tests.support import assert_close_where_valid, assert_same, tones
 from tests.support.loops import valid_loops
@@ -45,21 +45,21 @@ def test_tiles_have_the_same_gaps_and_values(
     # Null channels would not take tiles, and their walk must be right on them all the same.
     monkeypatch.setattr("gputdi.pipeline.tdi.tolerance_for", lambda *_: 1e-13)
     streams = dict(zip(STREAM_NAMES, smooth_noise(30, SIZE).reshape(5, 6, -1), strict=True))
-    # On a right link, a gap in r may cost one stencil more: see `gputdi.backends.expansion`.
-    streams[gap][2 if "sideband" in gap else 5, 1500] = np.nan
+    streams[gap][5, 1500] = np.nan
     data = tones.white(sweeping(fraction), SIZE).replace(**streams, t0=t0)
     result, expected = (
         gputdi.process(data, loops, clock, order, name, closure=False) for name in (fast, "numpy")
     )
     assert result.settings["tile"] > 0
-    # Each of up to 16 clock terms is about 0.02 here, and may err by 3e-5 of that.
+    # Each of up to 16 clock terms is about 0.02 here, and may err by 3e-5 of that. Each chord of
+    # the first pass may err by 3e-9.
     for loop in loops:
         # A shift that happens to round to a whole number reads one tap, and may miss the gap.
         lost = np.isnan(expected[loop])
         assert np.isnan(result[loop][lost]).all()
-        assert_close_where_valid(
-            result[loop], expected[loop], 1e-5 if clock else 2e-9, lost.sum() + 2
-        )
+        spare = 2 + (order + 1) * (clock and "sideband" in gap)  # see `gputdi.backends.expansion`
+        bound = 1e-5 if clock else 5e-8
+        assert_close_where_valid(result[loop], expected[loop], bound, lost.sum() + spare)
 
 
 def test_totals_on_drifting_clocks(fast):
@@ -68,7 +68,16 @@ def test_totals_on_drifting_clocks(fast):
     result, expected = (gputdi.process(data, names, backend=name) for name in (fast, "numpy"))
     assert result.settings["tile"] == 1024
     for name in names:
-        assert_same(result[name], expected[name], 2e-8)
+        assert_same(result[name], expected[name], 16 * 3e-9 * 30)  # chords, on 30 Hz of noise
+
+
+@pytest.mark.parametrize("fs", [1.0, 4.0])
+def test_the_rule_with_six_free_lasers_and_drifting_clocks(fs):
+    instrument = Instrument(clocks=Clocks(offsets=(3, -25, 14), epoch=6e6))
+    data = gputdi.simulate(16_000 / fs, fs, instrument=instrument, t0=6e6)
+    for below, above in short_cuts.compare(data, "cpu").values():
+        assert below < 0.01
+        assert above < 1.1
 
 
 def test_more_readings_than_can_wait_at_once():

@@ -10,7 +10,7 @@ from gputdi.backends.cpu.curves import curve_at
 from gputdi.backends.cpu.interpolation import Source, read_batch
 from gputdi.backends.cpu.lanes import WIDTH, Pointer, lane_numbers, load, offset, spread, store
 from gputdi.backends.cpu.workspace import TRIAL, WEIGHTS, Workspace, row
-from gputdi.backends.expansion import HIGHEST_ORDER, LEAST_SPREAD, R_ORDER, Form
+from gputdi.backends.expansion import HIGHEST_ORDER, LEAST_SPREAD, SHORTEST_CHORD, Form
 from gputdi.backends.interface import ADVANCE_ITERATIONS, ADVANCE_TOLERANCE
 
 _COPY, _CHORD, _PARABOLA, _EXACT = map(int, Form)
@@ -20,12 +20,13 @@ Nodes = tuple[float, float, float]
 
 
 class Shift(NamedTuple):
-    """middle + x (slope + x bend), where x counts samples from the sample `centre`."""
+    """middle + x (slope + x bend), where x counts samples from `centre`, up to `half` each way."""
 
     centre: int
     middle: float
     slope: float
     bend: float
+    half: int
 
 
 @inlined
@@ -33,9 +34,27 @@ def shift_through(nodes: Nodes, tile: int, work: Workspace) -> Shift:
     """The parabola through the shifts at a tile's start, middle and end."""
     half = work.tiles.length >> 1
     before, after = nodes[1] - nodes[0], nodes[2] - nodes[1]
-    return Shift(
-        tile + half, nodes[1], (after + before) / (2 * half), (after - before) / (2 * half * half)
-    )
+    slope, bend = (after + before) / (2 * half), (after - before) / (2 * half * half)
+    return Shift(tile + half, nodes[1], slope, bend, half)
+
+
+@inlined
+def farthest_move(shift: Shift) -> float:
+    return shift.half * (abs(shift.slope) + shift.half * abs(shift.bend))
+
+
+@inlined
+def part_for_chord(shift: Shift, index: int, linear_below: float) -> Shift:
+    """The longest part of the tile about `index` on which a chord will do, or else all of it."""
+    half, move = shift.half, farthest_move(shift)
+    while move >= linear_below and half >= SHORTEST_CHORD:
+        half, move = half >> 1, move / 2
+    if move >= linear_below:
+        return shift
+    centre = index - (index - shift.centre + shift.half) % (2 * half) + half
+    x = centre - shift.centre
+    middle = shift.middle + x * (shift.slope + x * shift.bend)
+    return Shift(centre, middle, shift.slope + 2 * x * shift.bend, shift.bend, half)
 
 
 @subroutine
@@ -76,7 +95,7 @@ def is_whole(shift: Shift) -> bool:
 
 
 @subroutine
-def _weigh(position: float, order: int, denominators: Pointer, weights: Pointer) -> None:
+def weigh(position: float, order: int, denominators: Pointer, weights: Pointer) -> None:
     """Lagrange weights at `position` taps past the first, which sum to exactly 1."""
     product = 1.0
     for j in range(order + 1):
@@ -98,10 +117,10 @@ def _expand(mu: float, h: float, form: int, work: Workspace) -> None:
     second, third = offset(first, _SET), offset(first, 2 * _SET)
     # Both positions are exact, so that the chord is centred on the middle's shift.
     position = work.taps.lead + mu
-    _weigh(position - h, order, work.denominators, second)
-    _weigh(position + h, order, work.denominators, third)
+    weigh(position - h, order, work.denominators, second)
+    weigh(position + h, order, work.denominators, third)
     if form == _PARABOLA:
-        _weigh(position, order, work.denominators, first)
+        weigh(position, order, work.denominators, first)
     for j in range(order + 1):
         mean = (second[j] + third[j]) * 0.5
         first[j] = first[j] if form == _PARABOLA else mean
@@ -126,18 +145,15 @@ def _along_chord(x: Pointer, count: int, move: Shift, work: Workspace, out: Poin
 @inlined
 def _along_parabola(x: Pointer, count: int, move: Shift, work: Workspace, out: Pointer) -> None:
     weights = row(work, WEIGHTS)
-    for start in range(0, count, _BLOCK):
-        k = min(start, count - _BLOCK)
-        a0 = a1 = a2 = b0 = b1 = b2 = spread(0.0)
+    for start in range(0, count, WIDTH):
+        k = min(start, count - WIDTH)
+        a0 = a1 = a2 = spread(0.0)
         for j in range(work.taps.order + 1):
-            w0, w1, w2 = weights[j], weights[_SET + j], weights[2 * _SET + j]
             a = load(x, k + j)
-            a0, a1, a2 = a0 + w0 * a, a1 + w1 * a, a2 + w2 * a
-            b = load(x, k + j + WIDTH)
-            b0, b1, b2 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b
-        u, v = _moved(move, k), _moved(move, k + WIDTH)
+            a0, a1 = a0 + weights[j] * a, a1 + weights[_SET + j] * a
+            a2 = a2 + weights[2 * _SET + j] * a
+        u = _moved(move, k)
         store(out, k, a0 + u * (a1 + u * a2))
-        store(out, k + WIDTH, b0 + v * (b1 + v * b2))
 
 
 @inlined
@@ -147,7 +163,7 @@ def _moved(move: Shift, k: int) -> Any:
 
 
 @inlined
-def _within(source: Source, tap: int, order: int, count: int, out: Pointer) -> tuple[int, int]:
+def within(source: Source, tap: int, order: int, count: int, out: Pointer) -> tuple[int, int]:
     """Which of `count` outputs, the first from `tap` on, have all their taps. The rest is NaN."""
     low = min(max(-tap, 0), count)
     high = max(min(source.stop - source.start - tap - order, count), low)
@@ -159,21 +175,20 @@ def _within(source: Source, tap: int, order: int, count: int, out: Pointer) -> t
 
 
 @inlined
-def _copy(x: Pointer, source: Source, tap: int, count: int, out: Pointer) -> None:
-    low, high = _within(source, tap, 0, count, out)
+def copy_within(x: Pointer, source: Source, tap: int, count: int, out: Pointer) -> None:
+    low, high = within(source, tap, 0, count, out)
     x, out = offset(x, tap + low), offset(out, low)
     for k in range(high - low):
         out[k] = x[k]
 
 
 @inlined
-def _form_of(shift: Shift, mu: float, h: float, tolerance: float, work: Workspace) -> int:
+def _form_of(shift: Shift, mu: float, h: float, linear_below: float, work: Workspace) -> int:
     if is_whole(shift):
         return _COPY
     if mu - h < -work.taps.rounding or mu + h > work.taps.fade_start:
         return _EXACT
-    rho = 2 * h / work.tiles.length
-    return _CHORD if rho * rho * math.sqrt(work.tiles.length) < tolerance else _PARABOLA
+    return _CHORD if h < linear_below else _PARABOLA
 
 
 @subroutine
@@ -181,31 +196,31 @@ def read_eta(
     source: Source,
     span: tuple[int, int],
     shift: Shift,
-    tolerance: float,
+    linear_below: float,
     work: Workspace,
     out: Pointer,
 ) -> None:
     """out[k] = the source's first stream at index + k, less the shift there.
 
-    `span` has the index and the count, and `tolerance` is the error that a chord may have.
+    `span` has the index and the count, and `linear_below` is as in `Tiles`.
     """
     index, count = span
-    half, taps = work.tiles.length >> 1, work.taps
+    taps = work.taps
     whole = math.floor(taps.rounding - shift.middle)
     mu, tap = -shift.middle - whole, index + whole - source.start - taps.lead
     # Rounded as the weights' positions will be, so that nothing is lost there.
     near = (mu + 48.0) - 48.0
-    h = (max(half * (abs(shift.slope) + half * abs(shift.bend)), LEAST_SPREAD) + 48.0) - 48.0
-    form = _form_of(shift, mu, h, tolerance, work)
+    h = (max(farthest_move(shift), LEAST_SPREAD) + 48.0) - 48.0
+    form = _form_of(shift, mu, h, linear_below, work)
     if form == _COPY:
-        _copy(source.first, source, tap + taps.lead, count, out)
+        copy_within(source.first, source, tap + taps.lead, count, out)
         return
-    low, high = _within(source, tap, taps.order, count, out)
+    low, high = within(source, tap, taps.order, count, out)
     if form == _EXACT or high - low < _BLOCK:
         _read_exactly(source, index, count, shift, work, out)
         return
     _expand(near, h, form, work)
-    move = Shift(shift.centre - index - low, (near - mu) / h, shift.slope / h, shift.bend / h)
+    move = Shift(shift.centre - index - low, (near - mu) / h, shift.slope / h, shift.bend / h, 0)
     if form == _CHORD:
         _along_chord(offset(source.first, tap + low), high - low, move, work, offset(out, low))
     else:
@@ -221,35 +236,3 @@ def _read_exactly(
         store(shifts, k, _moved(shift, index + k))
     alone = Source(source.first, source.first, False, source.start, source.stop)
     read_batch(alone, index, count, shifts, work.taps, (out, out))
-
-
-@subroutine
-def read_r(
-    source: Source, index: int, count: int, shift: Shift, work: Workspace, out: Pointer
-) -> None:
-    """Likewise for its second stream, which must be a row of ours, since lanes run past its end."""
-    whole = math.floor(-shift.middle)
-    tap = index + whole - source.start - R_ORDER // 2
-    if is_whole(shift):
-        _copy(source.second, source, tap + R_ORDER // 2, count, out)
-        return
-    w = row(work, WEIGHTS)
-    _weigh(
-        R_ORDER // 2 - shift.middle - whole,
-        R_ORDER,
-        offset(work.denominators, work.taps.order + 1),
-        w,
-    )
-    w0, w1, w2, w3, w4, w5, w6, w7 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
-    low, high = _within(source, tap, R_ORDER, count, out)
-    x, move = (
-        offset(source.second, tap),
-        (float(index + low - shift.centre) + lane_numbers()) * shift.slope,
-    )
-    for k in range(low, high, WIDTH):
-        before, after = load(x, k + 3), load(x, k + 4)
-        early = w0 * load(x, k) + w1 * load(x, k + 1) + w2 * load(x, k + 2) + w3 * before
-        late = w7 * load(x, k + 7) + w6 * load(x, k + 6) + w5 * load(x, k + 5) + w4 * after
-        store(out, k, (early + late) - move * (after - before))
-        move = move + WIDTH * shift.slope
-    _within(source, tap, R_ORDER, count, out)

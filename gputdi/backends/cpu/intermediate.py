@@ -5,7 +5,13 @@ import numpy as np
 from gputdi.algebra.paths import RIGHT_BENCH
 from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch
-from gputdi.backends.cpu.expansion import excess_at, read_eta, shift_through, stepped
+from gputdi.backends.cpu.expansion import (
+    excess_at,
+    part_for_chord,
+    read_eta,
+    shift_through,
+    stepped,
+)
 from gputdi.backends.cpu.interpolation import Source, read_batch
 from gputdi.backends.cpu.lanes import WIDTH, Pointer, offset, pointer, store
 from gputdi.backends.cpu.workspace import (
@@ -19,7 +25,6 @@ from gputdi.backends.cpu.workspace import (
     row,
     zeros,
 )
-from gputdi.backends.expansion import LINK_TOLERANCE
 from gputdi.backends.interface import Clock, Levels
 
 # Where each quantity's links start, among the streams and among the rows of a window.
@@ -134,7 +139,12 @@ def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
     tile = index - (index - work.tiles.origin) % work.tiles.length
     count = min(tile + work.tiles.length, far.stop) - index
     shift = shift_through(stepped((0.0, 0.0, 0.0), link, 0, tile, work), tile, work)
-    read_eta(far, (index, count), shift, LINK_TOLERANCE, work, received)
+    done, linear_below = 0, work.tiles.first_linear_below
+    while done < count:
+        part = part_for_chord(shift, index + done, linear_below)
+        span = index + done, min(part.centre + part.half - index, count) - done
+        read_eta(far, span, part, linear_below, work, offset(received, done))
+        done += span[1]
     if far.paired:
         modulation = Source(far.second, far.second, False, far.start, far.stop)
         read_eta(modulation, (index, count), shift, 1.0, work, noise)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gputdi.backends.cpu.compiling import inlined, subroutine
-from gputdi.backends.cpu.expansion import Shift
+from gputdi.backends.cpu.expansion import Shift, farthest_move
 from gputdi.backends.cpu.intermediate import ETA
 from gputdi.backends.cpu.lanes import (
     WIDTH,
@@ -55,8 +55,7 @@ def padded(work: Workspace, name: int) -> Pointer:
 
 @inlined
 def leave_waiting(work: Workspace, number: int, edge: int, link: int, shift: Shift) -> None:
-    half, kept = work.tiles.length >> 1, offset(row(work, WAITING), number * _FIELDS)
-    h = half * (abs(shift.slope) + half * abs(shift.bend))
+    h, kept = farthest_move(shift), offset(row(work, WAITING), number * _FIELDS)
     kept[_EDGE], kept[_LINK] = edge, link
     kept[_MIDDLE], kept[_SLOPE], kept[_BEND] = shift.middle, shift.slope, shift.bend
     # The stencils that have a share somewhere in the tile: mostly one, and else two.

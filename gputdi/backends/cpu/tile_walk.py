@@ -1,12 +1,12 @@
 """The second pass on a tile: the paths are walked at three of its samples, not at each."""
 
+from gputdi.backends.cpu.clock_reading import delay_linear, delay_measured, is_plain, read_r
 from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.expansion import (
     Shift,
     excess_at,
     is_whole,
     read_eta,
-    read_r,
     shift_through,
     stepped,
 )
@@ -67,26 +67,21 @@ def walk_tile(
         eta = pointer(window.rows[ETA + link])
         r = pointer(window.rows[R + link]) if work.clock else eta
         source = Source(eta, r, True, window.start, window.stop)
-        if (work.clock == _LINEAR and link < 3) or (work.clock and steps):
-            read_r(source, index, count, shift, work, row(work, SECOND))
-        if advance:
-            _move_state(work, shift, -1.0, index, count)
-        kept = state
-        if last_use > first_use:
-            if is_whole(shift):
-                read_eta(source, (index, count), shift, 0.0, work, row(work, FIRST))
-                _scale_copy(work, eta_levels[link], count)
-                _add_to_totals(work, tree, edge, count)
-            else:
-                leave_waiting(work, waiting, edge, link, shift)
-                kept, waiting = padded(work, WAITING_EXCESS + waiting), waiting + 1
-            if work.clock == _LINEAR:
-                _form_clock_terms(work, shift, link, index, count)
-                _add_to_totals(work, tree, edge, count)
-        if work.clock == _MEASURED:
-            _keep_and_step(work, kept, steps and not advance, count)
-        elif steps and not advance:
-            _move_state(work, shift, 1.0, index, count)
+        shared, kept = last_use > first_use and not is_whole(shift), state
+        if shared:
+            leave_waiting(work, waiting, edge, link, shift)
+            kept, waiting = padded(work, WAITING_EXCESS + waiting), waiting + 1
+        plain = shared and steps and not advance and work.tiles.rough_r
+        plain = plain and is_plain(source, (index, count), shift)
+        if plain and work.clock == _MEASURED:
+            delay_measured(source, (index, count), shift, work, kept)
+        elif plain and work.clock == _LINEAR and last_use == first_use + 1:
+            notes, weight = work.beat_notes.values, tree.use_weights[first_use]
+            weighted = weight * notes[link], weight * notes[6 + link] if link < 3 else 0.0
+            total = padded(work, TOTALS + tree.use_outputs[first_use])
+            delay_linear(source, (index, count), shift, work, weighted, total)
+        else:
+            _cross(source, (index, count), shift, work, tree, edge, eta_levels[link], kept)
         nodes = following
         if waiting == MOST_WAITING or edge == tree.edges.shape[0] - 1:
             read_waiting(window, tree, eta_levels, work, waiting, span)
@@ -95,6 +90,37 @@ def walk_tile(
         total, target = padded(work, TOTALS + output), offset(out[0], output * out[2] + index)
         for k in range(count):
             target[k] = finite_or_nan(total[k])
+
+
+@inlined
+def _cross(
+    source: Source,
+    span: tuple[int, int],
+    shift: Shift,
+    work: Workspace,
+    tree: Tree,
+    edge: int,
+    level: float,
+    kept: Pointer,
+) -> None:
+    """Any edge, a sweep at a time. A reading that waits finds its Doppler factor in `kept`."""
+    (link, advance, steps, _, _, first_use, last_use), (index, count) = tree.edges[edge], span
+    if (work.clock == _LINEAR and link < 3) or (work.clock and steps):
+        read_r(source, span, shift, work, row(work, SECOND))
+    if advance:
+        _move_state(work, shift, -1.0, index, count)
+    if last_use > first_use:
+        if is_whole(shift):
+            read_eta(source, span, shift, 0.0, work, row(work, FIRST))
+            _scale_copy(work, level, count)
+            _add_to_totals(work, tree, edge, count)
+        elif work.clock == _MEASURED:
+            _copy_state(work, row(work, EXCESS), kept, count)
+        if work.clock == _LINEAR:
+            _form_clock_terms(work, shift, link, index, count)
+            _add_to_totals(work, tree, edge, count)
+    if steps and not advance:
+        _move_state(work, shift, 1.0, index, count)
 
 
 @inlined
@@ -119,22 +145,12 @@ def _move_state(work: Workspace, shift: Shift, sign: float, index: int, count: i
         for k in range(0, count, WIDTH):
             change = sign * load(r, k)
             store(state, k, load(state, k) + (change + excess_at(shift, index + k, work) * change))
+    elif work.clock == _MEASURED and sign > 0:
+        for k in range(0, count, WIDTH):
+            store(state, k, load(state, k) + load(r, k) * (1.0 + load(state, k)))
     elif work.clock == _MEASURED:
         for k in range(0, count, WIDTH):
             store(state, k, (load(state, k) - load(r, k)) / (1.0 + load(r, k)))
-
-
-@inlined
-def _keep_and_step(work: Workspace, kept: Pointer, delays: bool, count: int) -> None:
-    """Copy the measured factor for a waiting reading, and in the same sweep take in a delay's r."""
-    state, r = row(work, EXCESS), row(work, SECOND)
-    if not delays:
-        _copy_state(work, state, kept, count)
-        return
-    for k in range(0, count, WIDTH):
-        excess = load(state, k)
-        store(kept, k, excess)
-        store(state, k, excess + load(r, k) * (1.0 + excess))
 
 
 @inlined

@@ -28,7 +28,7 @@ _TILE_FILES = ("expansion.cu", "tiles.cu")
 
 def reading_doubles(order: int) -> int:
     """The room that a `Reading` of expansion.cu needs."""
-    floats = order + expansion.R_ORDER + 2 * _outer_taps(order) + 6
+    floats = order + 2 * expansion.R_ORDER + 2 * _outer_taps(order) + 5
     return 8 + 2 * (order + 1) + floats // 2 + 1
 
 
@@ -71,6 +71,7 @@ def _constants(order: int) -> list[str]:
         "ADVANCE_TOLERANCE": interface.ADVANCE_TOLERANCE,
         "OUTER": _outer_taps(order),
         "R_ORDER": expansion.R_ORDER,
+        "R_STEP": expansion.R_STEP,
         "LEAST_SPREAD": expansion.LEAST_SPREAD,
         "READING_DOUBLES": reading_doubles(order),
         **{f"FORM_{form.name}": int(form) for form in expansion.Form},
