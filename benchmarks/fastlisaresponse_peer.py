@@ -12,7 +12,7 @@ import numpy as np
 from fastlisaresponse import pyResponseTDI
 from lisatools.detector import Orbits
 
-_MARGIN = 4000.0  # seconds at each end that it does not compute
+_MARGIN = 4600.0  # seconds at each end that it does not compute
 
 
 def main(folder: Path) -> None:

@@ -15,7 +15,7 @@ import gputdi
 from benchmarks import floor
 from gputdi.cli import main as command
 
-_NAMES = ("X2", "U16_3")
+_NAMES = ("X2", "U16_3", "T2")
 _EDGES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 # Seconds. Chunks this short put their rate, and its harmonics, well within the band.
 _CHUNK, _SEGMENT = 2500, 200_000

@@ -4,12 +4,15 @@ import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 
-from tests.support import ROOT
+from gputdi.model import Orbits
+from tests.support import ROOT, files
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -21,14 +24,23 @@ def example(name, capsys, pattern):
     return list(map(float, re.findall(pattern, capsys.readouterr().out)))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_code_of_a_page_runs(page, cli, simulation):
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "(?:python|sh)")], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs(page, cli, flawed_file):
     """Blocks marked sh and python run. Those marked console need a GPU or a file of one's own."""
-    shutil.copy(simulation, "measurements.h5")
+    shutil.copy(flawed_file, "measurements.h5")
+    files.write_orbits("orbits.h5", Orbits.keplerian(), size=220)
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gputdi "):
             status, _, messages = cli(*shlex.split(line, comments=True)[1:])
-            assert status == 0, messages
+            assert (status, messages) == (0, "")
+    for text in blocks(page, "json"):
+        Path("ttl.json").write_text(text)
+        assert (
+            cli("process", "measurements.h5", "-o", "known.h5", "--ttl-coefficients", "ttl.json")[0]
+            == 0
+        )
     exec("\n".join(blocks(page, "python")), {})
 
 
@@ -56,3 +68,12 @@ def test_all_second_generation(capsys, tmp_path, monkeypatch):
 
 def test_fit_with_emcee(capsys):
     assert example("fit_with_emcee.py", capsys, r"off by (\S+)") == pytest.approx([0] * 3, abs=3)
+
+
+def test_fit_a_chirp(capsys):
+    runpy.run_path(str(ROOT / "examples" / "fit_a_chirp.py"), run_name="__main__")
+    sigmas, pulls = np.array(
+        re.findall(r"\+- (\S+) +off by (\S+)", capsys.readouterr().out), float
+    ).T
+    assert pulls == pytest.approx([0] * 4, abs=3)
+    assert sigmas[2] < 0.01 * 2e-8  # the chirp is measured

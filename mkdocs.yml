@@ -1,0 +1,39 @@
+site_name: gputdi
+theme:
+  name: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - getting-started.md
+  - l1.md
+  - combinations.md
+  - waveforms.md
+  - estimation.md
+  - missions.md
+  - conventions.md
+  - files.md
+  - limits.md
+  - method.md
+  - accuracy.md
+  - performance.md
+  - gpus.md
+  - pytdi.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # The docstrings are plain text, with a line for each argument.
+            docstring_style: null
+            extensions: [docs/plain_docstrings.py]
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_source: false
+exclude_docs: "*.py"
