@@ -25,20 +25,16 @@ def main(measurements: str, truth: str, orbits: str) -> None:
         tdi = gputdi.read_tdi(Path(folder, "l1.h5"))
     with h5py.File(measurements) as file:
         settings = json.loads(file.attrs["metadata_json"])
-    stride, first = (
-        round(settings["fs"] / tdi.fs),
-        round((tdi.t0 - settings["t0"]) * settings["fs"]),
-    )
+    stride = round(settings["fs"] / tdi.fs)
+    first = round((tdi.t0 - settings["t0"]) * settings["fs"])
     span, window = slice(first, first + stride * tdi.size), np.kaiser(tdi.size, 14)
     print(
         "| |", " | ".join(f"{a:g} to {b:g}" for a, b in pairwise(_EDGES)), "| the binary's error |"
     )
     with h5py.File(truth) as file:
         for name in ("X2", "Y2", "Z2"):
-            signal, reference = (
-                file["signal_tcb"][name][span][::stride],
-                file["floor_tcb"][name][span],
-            )
+            signal = file["signal_tcb"][name][span][::stride]
+            reference = file["floor_tcb"][name][span]
             ratios = floor.short_ratios(tdi[name] - signal, reference, tdi.fs, _EDGES)
             residual, line = (np.fft.rfft(window * x) for x in (tdi[name] - signal, signal))
             error = abs((residual / line)[np.abs(line).argmax()])

@@ -64,11 +64,8 @@ def _kernels(packages: list[Path], folder: Path) -> None:
         return float(server.stdout.readline())
 
     for name in _CALLS:
-        # The first turn compiles. After it they alternate call by call, as the machine's speed
-        # wanders.
-        seconds = np.array([[ask(server, name) for server in servers] for _ in range(5 * _ROUNDS)])[
-            1:
-        ]
+        # They alternate call by call, as the machine's speed wanders. The first turn compiles.
+        seconds = [[ask(server, name) for server in servers] for _ in range(5 * _ROUNDS)][1:]
         theirs, ours = 1e9 * np.median(seconds, axis=0) / _SAMPLES
         print(f"| {name} | {theirs:.0f} ns | {ours:.0f} ns | {theirs / ours:.2f} | |", flush=True)
     for server in servers:

@@ -54,10 +54,8 @@ def main() -> None:
 
     for architecture in ARCHITECTURES:
         usage = compile_for(architecture, kernel_source(20)).usage.values()
-        registers, spilled = (
-            max(use.registers for use in usage),
-            sum(use.spilled_bytes for use in usage),
-        )
+        registers = max(use.registers for use in usage)
+        spilled = sum(use.spilled_bytes for use in usage)
         print(f"{architecture}: at most {registers} registers, {spilled} bytes spilled")
 
 

@@ -46,10 +46,8 @@ def test_an_installed_copy_runs_and_finds_its_kernels(simulation, tmp_path, rout
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
-    pip, offline = (
-        (sys.executable, "-m", "pip"),
-        ("--no-deps", "--no-build-isolation", "--no-index"),
-    )
+    pip = (sys.executable, "-m", "pip")
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
     if route == "wheel":
         run(*pip, "wheel", *offline, "-w", tmp_path, source)
         (target,) = tmp_path.glob("gputdi-*.whl")

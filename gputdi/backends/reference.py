@@ -54,10 +54,8 @@ def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
 def respond(job: StrainJob, out: np.ndarray) -> None:
     size, taps = out.shape[-1], stencil(job.second_pass.order)
     for row, waves in enumerate(zip(job.plus, job.cross, strict=True)):
-        table, y = (
-            Curves(job.projections[row % len(job.projections)], job.step_bits),
-            np.empty((6, size)),
-        )
+        table = Curves(job.projections[row % len(job.projections)], job.step_bits)
+        y = np.empty((6, size))
         for start, stop in _blocks(0, size, _BLOCK):
             index = np.arange(start, stop)
             for link in range(6):
@@ -76,10 +74,8 @@ def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.n
     inside = np.flatnonzero((starts >= 0) & (starts + taps.size <= x.size))
     out[:] = np.nan
     if inside.size:
-        windows = np.lib.stride_tricks.sliding_window_view(x, taps.size)[
-            starts[inside[0]] :: stride
-        ]
-        sums = np.einsum("mj,j->m", windows[: inside.size], taps)
+        windows = np.lib.stride_tricks.sliding_window_view(x[starts[inside[0]] :], taps.size)
+        sums = np.einsum("mj,j->m", windows[::stride][: inside.size], taps)
         out[inside] = sums * 0.0 + sums
 
 

@@ -98,10 +98,8 @@ def _check_gpu() -> int:
 
 def _cases(backend: str) -> dict[str, Callable[[], Any]]:
     """Calls that between them take every kernel through every mode."""
-    place, noise = (
-        "cuda" if backend == "cuda" else "cpu",
-        smooth_noise(30, _SAMPLES).reshape(5, 6, -1),
-    )
+    place = "cuda" if backend == "cuda" else "cpu"
+    noise = smooth_noise(30, _SAMPLES).reshape(5, 6, -1)
     delays = 8.3 + 0.01 * np.arange(6)[:, None] + 1e-7 * np.arange(_SAMPLES)
     streams: dict[str, Any] = dict(zip(STREAM_NAMES, noise, strict=True))
     fluctuations = gputdi.Measurements(

@@ -123,10 +123,8 @@ def print_estimate(result: Estimate, truth: Monochromatic | None) -> None:
 def _print_assumptions(result: Estimate) -> None:
     source, priors = result.source, result.priors
     assert source and source.sky and priors  # noqa: PT018
-    (quietest, loudest), (slowest, fastest) = (
-        map(math.exp, priors["ln_amplitude"]),
-        priors["frequency"],
-    )
+    (quietest, loudest) = map(math.exp, priors["ln_amplitude"])
+    (slowest, fastest) = priors["frequency"]
     print(f"  The phase is that at the epoch t = {result.epoch:.12g} s, in barycentric time")
     print(
         f"  Priors, all uniform: ln H for H from {quietest:.3g} to {loudest:.3g}; f from "

@@ -34,10 +34,8 @@ def laser_excess(combination: Combination, delays: np.ndarray, rates: np.ndarray
         return 0.0
 
     terms = terms_of(combination)
-    lasers, links = (
-        np.array(laser_factors(terms, _F, [*delays], [*rates])),
-        np.array(transfer(terms, _F, delays)),
-    )
+    lasers = np.array(laser_factors(terms, _F, [*delays], [*rates]))
+    links = np.array(transfer(terms, _F, delays))
     masses = links + (links * np.exp(-2j * np.pi * _F * delays[:, None]))[::-1]
     floor = np.linalg.norm([*(_READOUT * links), *(_TEST_MASS * masses)], axis=0)
     with np.errstate(all="ignore"):

@@ -38,10 +38,8 @@ def delay(
     meets an end or a gap.
     """
     parts, order = _checked_series(x), checked_order(order)
-    fs, seconds = (
-        limits.RATE.checked("the sampling rate fs", fs),
-        real_array("seconds", seconds, unit="s"),
-    )
+    fs = limits.RATE.checked("the sampling rate fs", fs)
+    seconds = real_array("seconds", seconds, unit="s")
     if seconds.ndim == 0 and not math.isfinite(float(seconds)):
         raise InputError(f"seconds is {float(seconds)}; a constant must be finite")
     with running_on(backend_name(backend, parts[0]), parts[0]) as kernels:

@@ -97,14 +97,10 @@ class StrainPlan:
                 f"orbits must be gputdi.model.Orbits, not {orbits!r}. Read a file with "
                 "gputdi.read_orbits"
             )
-        self.fs, self.t0 = (
-            limits.RATE.checked("the sampling rate fs", fs),
-            limits.TIME.checked("t0", t0),
-        )
-        self.size, self.order = (
-            whole_number("the number of samples", size, 0, 1 << 32),
-            checked_order(order),
-        )
+        self.fs = limits.RATE.checked("the sampling rate fs", fs)
+        self.t0 = limits.TIME.checked("t0", t0)
+        self.size = whole_number("the number of samples", size, 0, 1 << 32)
+        self.order = checked_order(order)
         self.combinations, self.orbits = keyed_combinations(combinations), barycentric(orbits)
         self.backend = backend_name(backend, None)
         sampling = Sampling(self.t0, self.fs, self.size)

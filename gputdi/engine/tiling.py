@@ -71,6 +71,5 @@ def choose_tiles(
 
 def grid_origin(sampling: Sampling, length: int) -> int:
     """Where a grid starts that is tied to time 0, so that all chunks of a record share it."""
-    # The odd fraction keeps rounding from tipping a t0 that is on a sample, or half way between
-    # two.
+    # The odd fraction keeps rounding from tipping a t0 that is on a whole or a half sample.
     return -(math.floor(sampling.t0 * sampling.fs + 0.3183) % length) if length else 0

@@ -70,11 +70,9 @@ def _couplings(
 ) -> Iterator[tuple[str, str, Array, Array]]:
     """For each noise: the name of its level, its kind, and its factors through eta and r."""
     p, r = factors
-    a, b, m = (
-        instrument.sci_beat_notes,
-        instrument.ref_beat_notes,
-        instrument.modulation_frequencies,
-    )
+    a = instrument.sci_beat_notes
+    b = instrument.ref_beat_notes
+    m = instrument.modulation_frequencies
     nu = instrument.laser_frequency
     # What a noise on the far end of a link is multiplied by, keyed by that far bench.
     lags = {k: namespace(f).exp(-2j * np.pi * f * d) for k, d in zip(LINKS, delays, strict=True)}

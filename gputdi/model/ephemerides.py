@@ -29,10 +29,8 @@ def from_ephemerides(ephemerides: Sequence[Ephemeris], name: str, proper: bool) 
     from scipy.interpolate import make_interp_spline
 
     splines = [make_interp_spline(*each, 5) for each in ephemerides]
-    first, last = (
-        max(each.times[0] for each in ephemerides),
-        min(each.times[-1] for each in ephemerides),
-    )
+    first = max(each.times[0] for each in ephemerides)
+    last = min(each.times[-1] for each in ephemerides)
     if first >= last:
         raise InputError(f"{name} have no time in common")
     knots = np.unique(np.clip(ephemerides[0].times, first, last))

@@ -41,10 +41,8 @@ class Downsample:
             for phase in range(min(up, count)):
                 start, skipped = divmod(_taps(down).size // 2 - (first + phase) * down, up)
                 taps = _taps(down)[skipped::up]
-                taps, part = (
-                    moved(taps / taps.sum(), kernels.xp),
-                    kernels.xp.empty(-((phase - count) // up)),
-                )
+                taps = moved(taps / taps.sum(), kernels.xp)
+                part = kernels.xp.empty(-((phase - count) // up))
                 for row, target in zip(block.rows, out, strict=True):
                     kernels.decimate(row, taps, -start - block.start, down, part)
                     target[phase::up] = part

@@ -50,9 +50,8 @@ class FormTDI:
 
     @property
     def margins(self) -> tuple[int, int]:
-        return max(plan.margins[0] for plan in self.plans), max(
-            plan.margins[1] for plan in self.plans
-        )
+        before, after = (max(plan.margins[side] for plan in self.plans) for side in (0, 1))
+        return before, after
 
     @property
     def reach(self) -> tuple[int, int]:

@@ -144,9 +144,7 @@ class _SpanFit:
 
 def _couplings(f: np.ndarray, rates: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Each of the 24 terms with a unit coefficient in the three channels, as (24, 3, f)."""
-    through = np.array([transfer(terms_of(combination(n)), f, delays) for n in _CHANNELS]).swapaxes(
-        0, 1
-    )
+    through = np.stack([transfer(terms_of(combination(n)), f, delays) for n in _CHANNELS], axis=1)
     sent = (through * np.exp(-2j * np.pi * np.outer(delays, f))[:, None])[::-1]
     return np.concatenate(
         [

@@ -73,10 +73,8 @@ def _draw_tilt(panel: Axes, fit: TTLFit | None) -> None:
         return _leave_empty(panel, "No tilt-to-length noise subtracted")
     by_span = 1e3 * fit.history[:, :COUPLINGS].reshape(-1, 4, 6)
     for number, kind in enumerate(KINDS):
-        x, errors = (
-            np.arange(6) + 0.17 * (number - 1.5),
-            1e3 * np.array(list(fit.sigma[kind].values())),
-        )
+        x = np.arange(6) + 0.17 * (number - 1.5)
+        errors = 1e3 * np.array(list(fit.sigma[kind].values()))
         # The pale bar is the range that the spans cover.
         panel.vlines(
             x,

@@ -94,10 +94,8 @@ class Simulator:
         if not isinstance(instrument, Instrument):
             raise InputError("instrument must be gputdi.model.Instrument, such as mission('taiji')")
         self.fs = limits.SIMULATED_RATE.checked("the sampling rate fs", fs)
-        self.t0, duration = (
-            limits.TIME.checked("t0", t0),
-            limits.DURATION.checked("the duration", duration),
-        )
+        self.t0 = limits.TIME.checked("t0", t0)
+        duration = limits.DURATION.checked("the duration", duration)
         self.size = round(duration * self.fs)
         if not 4 <= self.size <= limits.MOST_SAMPLES:
             raise InputError(

@@ -51,10 +51,8 @@ def test_the_sample_file_without_its_truth_reaches_the_floor_and_the_binary(shar
     span = slice(first := round((tdi.t0 - 2e7) * 4), first + 10 * tdi.size)
     with h5py.File(shared / "instrument-2.3-ttl-clocks.truth.h5") as truth:
         for name in ("X2", "Y2", "Z2"):
-            signal, reference = (
-                truth["signal_tcb"][name][span][::10],
-                truth["floor_tcb"][name][span],
-            )
+            signal = truth["signal_tcb"][name][span][::10]
+            reference = truth["floor_tcb"][name][span]
             assert (
                 floor.short_ratios(
                     tdi[name] - signal, reference, 0.4, (0.002, 0.006, 0.02, 0.06, 0.14)
@@ -99,10 +97,8 @@ def test_the_file_is_complete(flawed_l1_file, flawed_l1):
         # it.
         assert np.cross(x[0], v[0]) / 4.456e15 == pytest.approx([0, -0.398, 0.917], abs=0.02)
         grid = file["noise_estimates/log_frequency_sampling"].attrs
-        f, measured = (
-            np.geomspace(grid["fmin"], grid["fmax"], grid["size"]),
-            file["noise_estimates/XYZ"][0],
-        )
+        f = np.geomspace(grid["fmin"], grid["fmax"], grid["size"])
+        measured = file["noise_estimates/XYZ"][0]
         lasers = file["noise_estimates/eta"][0, f > 0.02, 0, 0].real.mean()
     theory = (
         noise_covariance(["X2", "Y2", "Z2"], f, Instrument.of(flawed_l1), 2e7, closure=True)

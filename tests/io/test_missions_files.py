@@ -104,10 +104,8 @@ def test_triangles_sample_reaches_its_floor(shared, cli):
             < 1.15
         )
     assert Instrument.of(tdi).name == "Taiji"
-    orbits, measured = (
-        gputdi.read_orbits(shared / "taiji/MicroSateOrbit.hdf5"),
-        gputdi.read(shared / "taiji/triangle.h5"),
-    )
+    orbits = gputdi.read_orbits(shared / "taiji/MicroSateOrbit.hdf5")
+    measured = gputdi.read(shared / "taiji/triangle.h5")
     # The file's times count from the start of its simulation, ten days into the orbit.
     errors = orbits(measured.times[:1] + 864_000) - measured.delays(measured.times[:1])
     assert np.abs(errors + errors[::-1]).max() < 1e-4  # the clocks' offsets cancel in a round trip

@@ -53,6 +53,16 @@ def test_files_of_format_version_1_open():
     assert_same(tdi["A2"], gputdi.process(data, "A2")["A2"][first:][: tdi.size], 1e-11)
 
 
+def test_files_of_format_version_2_open():
+    """Likewise. The second is the L1 of the first."""
+    data, tdi = gputdi.read(STORED / "measurements-2.h5"), gputdi.read_tdi(STORED / "tdi-2.h5")
+    fit = tdi.metadata["ttl"]
+    assert (fit.coefficients["distant_eta"]["32"], tdi.metadata["timescale"]) == (1e-3, "tcb")
+    again = gputdi.process(data, "A2", ttl=fit, tcb=True, closure=True)
+    first = round((tdi.t0 - again.t0) * tdi.fs)
+    assert_same(tdi["A2"], again["A2"][first:][: tdi.size], 1e-11)
+
+
 def test_a_newer_format_is_refused(output, tmp_path):
     with h5py.File(shutil.copy(output, tmp_path), "r+") as file:
         file.attrs["format_version"] = 3

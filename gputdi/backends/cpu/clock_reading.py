@@ -43,10 +43,8 @@ def _reading(source: Source, index: int, shift: Shift, work: Workspace) -> _Read
 @inlined
 def _slopes(shift: Shift, work: Workspace) -> Pointer:
     """The derivatives of the weights, after them in their row."""
-    ahead, behind = (
-        offset(row(work, WEIGHTS), R_ORDER + 1),
-        offset(row(work, WEIGHTS), 2 * R_ORDER + 2),
-    )
+    ahead = offset(row(work, WEIGHTS), R_ORDER + 1)
+    behind = offset(row(work, WEIGHTS), 2 * R_ORDER + 2)
     _weigh_r(shift, R_STEP, work, ahead)
     _weigh_r(shift, -R_STEP, work, behind)
     for j in range(R_ORDER + 1):
@@ -79,10 +77,8 @@ def read_r(
     if is_whole(shift):
         copy_within(source.second, source, tap + R_ORDER // 2, count, out)
         return
-    reading, (low, high) = (
-        _reading(source, index, shift, work),
-        within(source, tap, R_ORDER, count, out),
-    )
+    reading = _reading(source, index, shift, work)
+    (low, high) = within(source, tap, R_ORDER, count, out)
     move = _first_move(reading, low)
     if work.tiles.rough_r:
         for k in range(low, high, WIDTH):

@@ -133,10 +133,8 @@ def _drifting(
                 for j in range(taps):
                     early, late = load(x, j), load(x, j + WIDTH)
                     a, b = a + w[j] * early, b + w[j] * late
-                    a_change, b_change = (
-                        a_change + w[taps + j] * early,
-                        b_change + w[taps + j] * late,
-                    )
+                    a_change = a_change + w[taps + j] * early
+                    b_change = b_change + w[taps + j] * late
             else:
                 for j in range(taps):
                     a, b = a + w[j] * load(x, j * stride), b + w[j] * load(x, j * stride + WIDTH)

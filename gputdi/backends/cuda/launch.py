@@ -93,11 +93,9 @@ def _first_pass(job: Job, window: np.ndarray, size: int, readings: _Readings | N
 
 
 def _close(job: Job, closure: Filters, window: np.ndarray, size: int) -> None:
-    launch, work, clock = (
-        partial(_launch, job.order),
-        _scratch(FILTER_ROWS, size),
-        np.int32(job.clock),
-    )
+    launch = partial(_launch, job.order)
+    work = _scratch(FILTER_ROWS, size)
+    clock = np.int32(job.clock)
     filters = structs.filters(closure, work)
     launch("open_closure", size, 6, window, filters, structs.curves(closure.rates, job.size), clock)
     for first_row, count in zip(accumulate(FILTER_LEVELS, initial=0), FILTER_LEVELS, strict=False):
@@ -137,10 +135,8 @@ def _readings(
     first = span[0] - (span[0] - job.tiles.origin) % length
     count, per_tile = -((first - span[1]) // length), job.tree.edges.shape[0] + 6 * (rows > 6)
     table = cupy.empty((_rounded_up(count), per_tile, reading_doubles(job.order)))[:count]
-    differences, tiles = (
-        _scratch(rows, row_length, np.float32),
-        structs.tiles(job.tiles, first, table),
-    )
+    differences = _scratch(rows, row_length, np.float32)
+    tiles = structs.tiles(job.tiles, first, table)
     _launch(
         job.order,
         "walk_tiles",
