@@ -24,7 +24,8 @@ _BELOW_THE_NULLS = 0.02
 
 def compare(noisy: Path, quiet: Path, folder: Path) -> None:
     fs, results = gputdi.read(noisy, stop=1000).fs, []
-    for source, clock, chunk in ((noisy, True, _CHUNK), (noisy, True, 1e5), (quiet, False, 1e5)):
+    # Without subtraction, the Doppler factors of totals have seams, which T2's floor would show.
+    for source, clock, chunk in ((noisy, True, _CHUNK), (noisy, True, 1e5), (quiet, False, 5e5)):
         options = {"chunk_size": round(chunk * fs), "overwrite": True}
         gputdi.process_file(source, folder / "tdi.h5", _NAMES, clock, **options)
         results.append(gputdi.read_tdi(folder / "tdi.h5"))

@@ -54,7 +54,8 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
         job = Job(
             tuple(streams), delays, notes, tree, block_levels(None, 0, None), *settings, links
         )
-        for block, (start, stop) in enumerate(blocks(arms.sampling)):
+        spans = blocks(arms.sampling, totals.block_length if totals else 0)
+        for block, (start, stop) in enumerate(spans):
             levels = block_levels(totals, block, modulation)
             backend.combine(job._replace(levels=levels), start, stop, out)
             if totals:

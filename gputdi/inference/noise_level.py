@@ -15,7 +15,7 @@ from gputdi.inference.spectrum import welch
 
 # A function from Hz to the fractional frequency PSD, "measured", or None for the instrument's.
 NoiseChoice: TypeAlias = Callable[[np.ndarray], Any] | str | None
-_LEAST_BINS = 20
+_LEAST_BINS, _SEGMENT_SAMPLES = 20, 1 << 19
 # The data may be this much louder than a model, and five standard errors more, without a word.
 _TOLERATED = 1.3
 
@@ -74,7 +74,9 @@ def _compared(
 ) -> Comparison | None:
     lengths = np.array([stop - start for start, stop in finite_runs(series)]) / fs
     # Long enough that the source's own line, 20 bins wide, is a small part of the band.
-    segment = min(lengths.max(initial=0) / 2, 400 / f0)
+    # Memory grows with its samples, so at a high rate fewer cycles must do.
+    cycles = np.clip(_SEGMENT_SAMPLES / fs * f0, 100, 400)
+    segment = float(min(lengths.max(initial=0) / 2, cycles / f0))
     if 2 * segment < LEAST_CYCLES / f0 or segment * fs < 64:
         return None
     f, power = map(to_host, welch(series, fs, segment))

@@ -1,5 +1,6 @@
 """Beat notes: those given with fluctuations, or those read off total frequencies."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from gputdi.records.tables import Curves, Sampling, bridged, stacked
 
 Streams = Mapping[str, Mapping[str, Array]]
 
-# Beat notes drift by megahertz in a year. Offsets taken anew this often keep the sums small.
-_BLOCK_SECONDS = 2 * 86400
+# Beat notes drift by megahertz in a year. Offsets are taken anew after a drift of so many hertz,
+# within these times in seconds, since the rounding of what is left shows in T2.
+_DRIFT, _BLOCK_SECONDS = 5e3, (21_600, 2 * 86400)
 _BLOCK_LIMITS = 1 << 14, 1 << 21
 _PROBES = 32
 # No laser fluctuates by this many hertz, and no phasemeter works below them.
@@ -30,10 +32,12 @@ class BeatNotes(NamedTuple):
     sci: np.ndarray  # six rows
     ref: np.ndarray  # three rows, for the left benches
     curves: Curves | None = None  # A and B, if they were given
+    block_length: int = 0  # in samples, if they drift
 
 
-def blocks(sampling: Sampling) -> Iterator[tuple[int, int]]:
-    length = int(np.clip(_BLOCK_SECONDS * sampling.fs, *_BLOCK_LIMITS))
+def blocks(sampling: Sampling, wanted: int = 0) -> Iterator[tuple[int, int]]:
+    shortest, longest = np.clip(np.multiply(_BLOCK_SECONDS, sampling.fs), *_BLOCK_LIMITS)
+    length = int(np.clip(wanted or longest, shortest, longest))
     return (
         (start, min(start + length, sampling.size)) for start in range(0, sampling.size, length)
     )
@@ -55,8 +59,11 @@ def measured_beat_notes(
     """The beat notes of totals, and None for fluctuations. Warns if one looks like the other."""
     if not sampling.size:
         return None
-    typical = {name: _typical(links, sampling) for name, links in streams.items() if name != "tmi"}
-    carriers = typical["sci" if "sci" in typical else "eta"]
+    first = "sci" if "sci" in streams else "eta"
+    length = _steady_length(streams[first], sampling.size) if total else 0
+    spans = list(blocks(sampling, length))
+    typical = {name: _typical(links, spans) for name, links in streams.items() if name != "tmi"}
+    carriers = typical[first]
     largest = np.nan_to_num(np.abs(carriers)).max()
     if not total:
         if largest > LOWEST_TOTAL:
@@ -70,14 +77,25 @@ def measured_beat_notes(
         if (worst := np.abs(error).max()) > _LARGEST_R * nominal.min():
             _warn(f"sidebands lie {worst:.3g} Hz from where modulation_frequencies puts them")
     ref = typical["ref"][:3] if "ref" in typical else np.zeros((3, carriers.shape[1]))
-    return BeatNotes(bridged(carriers), bridged(ref))
+    return BeatNotes(bridged(carriers), bridged(ref), None, length)
 
 
-def _typical(links: Mapping[str, Array], sampling: Sampling) -> np.ndarray:
+@np.errstate(invalid="ignore", over="ignore")
+def _steady_length(links: Mapping[str, Array], size: int) -> int:
+    """The samples in which the fastest link drifts by `_DRIFT`."""
+    if size <= _BLOCK_LIMITS[0]:
+        return 0
+    step = size // _PROBES
+    probes = to_host(namespace(links["12"]).stack([stream[::step] for stream in links.values()]))
+    change = np.nan_to_num(_medians(np.abs(np.diff(probes)))).max()
+    return math.ceil(step * _DRIFT / max(change, 1.0))
+
+
+def _typical(links: Mapping[str, Array], spans: list[tuple[int, int]]) -> np.ndarray:
     """Each link's median in each block, from a few samples."""
     xp = namespace(links["12"])
     columns = []
-    for start, stop in blocks(sampling):
+    for start, stop in spans:
         probes = slice(start, stop, max((stop - start) // _PROBES, 1))
         columns.append(_medians(to_host(xp.stack([stream[probes] for stream in links.values()]))))
     return np.array(columns).T

@@ -108,3 +108,11 @@ def test_bad_input_names_its_cause(changes, cause):
 def test_bad_calls_name_their_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_offsets_follow_beat_notes_that_drift():
+    """Both orders are exact for a line, and differ by the rounding of what the offsets leave."""
+    sci = 1e7 + np.outer([1, -2, 1, 2, -1, -1], np.arange(100_000.0))
+    data = gputdi.Measurements(sci=sci, tmi=0.0, ref=0.0, total=True, delays=8.3, fs=1.0)
+    low, high = (gputdi.process(data, "X2", False, order)["X2"] for order in (3, 20))
+    assert np.nanstd(high - low) < 1e-15 * 21_600  # the most hertz that six hours leave

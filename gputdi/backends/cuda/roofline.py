@@ -15,8 +15,8 @@ class Work(NamedTuple):
 
 
 WORK = {
-    "U16_3 from totals": Work(1050, 1000),
-    "X2, Y2, Z2 from totals": Work(2850, 1150),
-    "X2, Y2, Z2 from eta": Work(2200, 170),
-    "X2, Y2, Z2 from a waveform": Work(3150, 235),
+    "U16_3 from totals": Work(1220, 1000),
+    "X2, Y2, Z2 from totals": Work(2890, 1150),
+    "X2, Y2, Z2 from eta": Work(2230, 170),
+    "X2, Y2, Z2 from a waveform": Work(3800, 235),
 }
