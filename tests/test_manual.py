@@ -34,7 +34,8 @@ def test_the_code_of_a_page_runs(page, cli, flawed_file):
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gputdi "):
             status, _, messages = cli(*shlex.split(line, comments=True)[1:])
-            assert (status, messages) == (0, "")
+            heading = r"\d+ combinations of .*\n"  # `search` keeps it out of a pipe
+            assert (status, re.sub(heading, "", messages)) == (0, "")
     for text in blocks(page, "json"):
         Path("ttl.json").write_text(text)
         assert (

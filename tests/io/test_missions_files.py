@@ -13,6 +13,7 @@ import gputdi
 from benchmarks import floor
 from gputdi import DataWarning, InputError
 from gputdi.model import Instrument, Orbits, mission
+from gputdi.model.orbits import barycentric
 from gputdi.records.measurements import streams_of
 from tests.support import LINKS, assert_same
 
@@ -87,7 +88,7 @@ def test_esas_files_give_the_light_times_of_lisa_orbits(shared):
     orbits = gputdi.read_orbits([shared / f"oem/lisa{n}.oem" for n in (1, 2, 3)])
     with h5py.File(shared / "oem/lisa-orbits-3.1.h5") as file:
         times = file.attrs["t0"] + file.attrs["dt"] * np.arange(file.attrs["size"])
-        assert_same(gputdi.model.orbits.barycentric(orbits)(times).T, file["tcb/ltt"][()], 1e-10)
+        assert_same(barycentric(orbits)(times).T, file["tcb/ltt"][()], 1e-10)
         assert_same(orbits(times).T, file["tps/ppr"][()], 3e-9)
 
 

@@ -8,6 +8,7 @@ import gputdi
 from benchmarks import floor
 from gputdi import InputError, TTLFit
 from gputdi.model import Clocks, Instrument, Noise
+from gputdi.pipeline.stage import InMemory
 from gputdi.records.tilt import as_fit
 from tests.support import LINKS, assert_same, largest, tones
 
@@ -100,13 +101,19 @@ def test_gaps_are_fitted_around_and_stay_gaps(data):
 
 
 def test_a_device_gives_the_same_fit(cupy, data):
-    piece = gputdi.pipeline.stage.InMemory(data).load(0, 5000)
-    host, device = (
-        gputdi.process(each, "X2", ttl=True, tcb=True) for each in (piece, piece.to("cuda"))
-    )
+    piece = InMemory(data).load(0, 5000)
+    exact = gputdi.process(piece, "X2", backend="numpy", ttl=True, tcb=True)
+    device = gputdi.process(piece.to("cuda"), "X2", ttl=True, tcb=True)
     assert isinstance(device["X2"], cupy.ndarray)
-    assert_same(device["X2"], host["X2"], 1e-5)
-    assert_same(*(each.metadata["ttl"].history[:, :24] for each in (device, host)), 1e-7)
+    assert_same(device["X2"], exact["X2"], 1e-5)
+    assert_same(*(each.metadata["ttl"].history[:, :24] for each in (device, exact)), 1e-7)
+
+
+def test_the_short_cuts_move_the_fit_by_under_a_hundredth_of_its_errors(data):
+    piece = InMemory(data).load(0, 5000)
+    exact, fast = (gputdi.fit_ttl(piece, backend=name) for name in ("numpy", "cpu"))
+    sigmas = np.sqrt(np.diag(exact.covariances[0]))
+    assert_same(fast.history / sigmas, exact.history / sigmas, 0.01)
 
 
 def test_the_sample_file_has_its_true_coefficients(shared):

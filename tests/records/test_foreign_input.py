@@ -9,6 +9,7 @@ from astropy.utils.masked import Masked
 
 import gputdi
 from gputdi import DataWarning, InputError
+from gputdi.ground.arrays import to_host
 from gputdi.model import Monochromatic, Orbits, Sky, Waveform, noise_spectra
 from gputdi.records.measurements import streams_of
 from tests.support import LINKS, assert_same, files, tones
@@ -107,7 +108,7 @@ def test_zeros_and_cycle_slips_are_gaps(xp, name, fault):
     }
     given[name]["13"] = xp.asarray(stream)
     tdi = gputdi.process(data.replace(**given), "X2")
-    result = gputdi.ground.arrays.to_host(tdi["X2"])
+    result = to_host(tdi["X2"])
     assert np.nanmax(np.abs(result)) < 1e-7
     assert 3 < np.isnan(result[tdi.valid]).sum() < 330
     assert np.isfinite(stream).all()
