@@ -127,7 +127,7 @@ def _make_coefficients(window: Window, link: int, base: int, count: int, work: W
         for parity in range(2):
             a = b = c = d = spread(0.0)
             w = offset(work.reduced, 4 * parity)
-            for j in range(order // 2 + 1):
+            for j in range((order - parity) // 2 + 1):
                 early, late = load(x, k + j), load(x, k + order - j)
                 pair = early - late if parity else early + late
                 a, b, c, d = a + w[0] * pair, b + w[1] * pair, c + w[2] * pair, d + w[3] * pair
@@ -152,21 +152,23 @@ def _add_reading(
     (begin, end, past, whole), (weight, level), (excess, total) = place, scales, rows
     slope, bend, is_first = kept[_SLOPE], kept[_BEND], whole == kept[_FIRST_WHOLE]
     middle, c = (-kept[_MIDDLE] - whole) - work.taps.centre, row(work, COEFFICIENTS)
-    # The smooth Doppler factor minus 1 is a straight line.
-    smooth, tilt = -work.doppler * slope, -2.0 * work.doppler * bend
     x = float(past + begin) + lane_numbers()
+    move, rate = x * (x * bend + slope), x * (2.0 * bend) + slope
+    # These go on by sums, to spare the multipliers. Summing u itself would pile up its rounding.
+    step, smooth_excess = (rate + WIDTH * bend) * float(WIDTH), rate * -work.doppler
     for k in range(begin, end, WIDTH):
-        u = middle - x * (x * bend + slope)
+        u = middle - move
         even, odd, square = load(c, k + 6 * _STRIDE), load(c, k + 7 * _STRIDE), u * u
         for power in range(4, -1, -2):
             even = even * square + load(c, k + power * _STRIDE)
             odd = odd * square + load(c, k + (power + 1) * _STRIDE)
         eta = even + u * odd
-        eta = eta + (load(excess, k) * (eta + level) if measured else (x * tilt + smooth) * eta)
+        eta = eta + (load(excess, k) * (eta + level) if measured else smooth_excess * eta)
         if fading:
             eta = _faded(eta, u, is_first, work)
         store(total, k, load(total, k) + weight * eta)
-        x = x + float(WIDTH)
+        move, step = move + step, step + 2 * WIDTH * WIDTH * bend
+        smooth_excess = smooth_excess - 2 * WIDTH * work.doppler * bend
 
 
 @inlined
