@@ -47,14 +47,15 @@ def measure(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _table(header: list[Any], rows: list[list[Any]]) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return f"{value:,}" if isinstance(value, int) else str(value or "")
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value or "")
 
+
+def _table(header: list[Any], rows: list[list[Any]]) -> str:
     lines = header, ["---"] * len(header), *rows
-    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+    return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
 
 
 def as_markdown(results: dict[str, Any]) -> str:
@@ -87,7 +88,7 @@ def as_figure(results: dict[str, Any]) -> Figure:
         [row["ratio"] for row in rows],
         color=[_COLOURS[row["ours"].split()[0].strip(",")] for row in rows],
     )
-    ratios.bar_label(bars, fmt="{:.3g}", padding=3, fontsize="small")
+    ratios.bar_label(bars, fmt=_cell, padding=3, fontsize="small")
     largest = max(row["ratio"] for row in rows)
     ratios.set(xscale="log", xlim=(0.5, 5 * largest), xlabel="Times as fast as the peer")
     ratios.tick_params(axis="y", labelsize="small")
