@@ -22,8 +22,11 @@ GPUS = {
 _KINDS = ("fp64", "fp64_conversions", "fp64_divisions", "fp32", "global_loads")
 
 
-def executed(size: int) -> dict[str, dict[str, float]]:
-    """Instructions a sample by kind, and launches a call."""
+def executed(size: int = 1 << 16) -> dict[str, dict[str, float]]:
+    """Instructions a sample by kind, and launches a call.
+
+    A tile in which a stencil changes takes the exact form, so the counts depend on the stretch.
+    """
     emulator = import_module("emulator")
     from gputdi.cli.workloads import workloads
 
@@ -36,7 +39,7 @@ def executed(size: int) -> dict[str, dict[str, float]]:
 
 
 def main() -> None:
-    counts = executed(1 << 16)
+    counts = executed()
     print(f"| work | {' | '.join(_KINDS)} | launches |\n{'| --- ' * 7}|")
     for name, kinds in counts.items():
         print(f"| {name} | {' | '.join(f'{value:.0f}' for value in kinds.values())} |")

@@ -30,13 +30,13 @@ def test_a_result_that_differs_is_not_timed():
 def test_the_counts_behind_the_roofline():
     if "emulator" not in sys.modules:
         pytest.skip("only the software driver counts instructions")
-    counts = roofline.executed(1 << 14)
+    counts = roofline.executed()
     totals = {
         name: sum(v for k, v in kinds.items() if k.startswith("fp64"))
         for name, kinds in counts.items()
     }
     assert totals == pytest.approx(
-        {name: work.fp64_instructions for name, work in WORK.items()}, rel=0.1
+        {name: work.fp64_instructions for name, work in WORK.items()}, rel=0.05
     )
     assert totals["U16_3 from totals"] <= 1650
     assert totals["X2, Y2, Z2 from totals"] <= 3000
