@@ -20,21 +20,21 @@ GPUS = {
     "RTX 4090": (1.29e12, 1008e9),
 }
 _KINDS = ("fp64", "fp64_conversions", "fp64_divisions", "fp32", "global_loads")
+# A tile in which a stencil changes takes the exact form, so the counts depend on the stretch.
+_SAMPLES = 1 << 16
 
 
-def executed(size: int = 1 << 16) -> dict[str, dict[str, float]]:
-    """Instructions a sample by kind, and launches a call.
-
-    A tile in which a stencil changes takes the exact form, so the counts depend on the stretch.
-    """
+def executed() -> dict[str, dict[str, float]]:
+    """Instructions a sample by kind, and launches a call."""
     emulator = import_module("emulator")
     from gputdi.cli.workloads import workloads
 
     found = {}
-    for name, call in workloads(size, "cuda").items():
+    for name, call in workloads(_SAMPLES, "cuda").items():
         call()  # compiles
         cost = emulator.cost(call)
-        found[name] = {kind: cost[kind] / size for kind in _KINDS} | {"launches": cost["launches"]}
+        found[name] = {kind: cost[kind] / _SAMPLES for kind in _KINDS}
+        found[name]["launches"] = cost["launches"]
     return found
 
 

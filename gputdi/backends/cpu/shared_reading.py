@@ -127,6 +127,7 @@ def _make_coefficients(window: Window, link: int, base: int, count: int, work: W
         for parity in range(2):
             a = b = c = d = spread(0.0)
             w = offset(work.reduced, 4 * parity)
+            # A middle tap is its own mirror, so it adds nothing to the odd powers.
             for j in range((order - parity) // 2 + 1):
                 early, late = load(x, k + j), load(x, k + order - j)
                 pair = early - late if parity else early + late
