@@ -15,8 +15,10 @@ _BAND = 2e-3, 0.5
 INTERPOLATED_TO = 0.14
 # A tenth of a run is under the taper's ramps, whose leakage spoils this many of the lowest bins.
 _TAPERED, _LOWEST_BIN = 0.1, 12
-# The noise is averaged over so many bins, and the fit is repeated so often as the noise falls.
-_AVERAGED_BINS, _ROUNDS = 48, 4
+# The noise is averaged over so many bins.
+_AVERAGED_BINS = 48
+# The fit is repeated as the noise falls. Its first rounds are rough, and take about so many groups.
+_ROUGH_GROUPS = 16
 _ROWS_IN_CACHE = 4
 
 
@@ -68,8 +70,9 @@ def band_spectra(
 def solve(equations: Sequence[Equations], prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Real parameters and their covariance, under Gaussian priors of these widths about zero."""
     values = np.zeros(prior.size)
-    for _ in range(_ROUNDS):
-        whitened = [_whitened(each.table, values) for each in equations]
+    sparse = max(sum(len(each.table) for each in equations) // _ROUGH_GROUPS, 1)
+    for stride in (sparse, sparse, 1, 1):
+        whitened = [_whitened(each.table[::stride], values) for each in equations]
         rows = (table.reshape(-1, prior.size + 1) for table in whitened)
         products = 2 * np.sum([each.T @ each for each in rows], axis=0)
         information = np.diag(prior**-2.0) + products[:-1, :-1]
@@ -89,7 +92,7 @@ def solve(equations: Sequence[Equations], prior: np.ndarray) -> tuple[np.ndarray
 
 
 def _residual(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    residual = table.reshape(-1, values.size + 1) @ np.append(-values, 1.0)
+    residual = table.reshape(len(table), -1, values.size + 1) @ np.append(-values, 1.0)
     return np.asarray(residual.reshape(table.shape[:-1]))
 
 

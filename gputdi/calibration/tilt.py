@@ -11,7 +11,8 @@ import numpy as np
 from gputdi.calibration.least_squares import Equations, solve
 from gputdi.calibration.overview import Overview
 from gputdi.calibration.source import ParallelMap
-from gputdi.calibration.tilt_equations import LEAST_BINS, Evaluators, equations_in
+from gputdi.calibration.tilt_equations import LEAST_BINS, channels_and_eta, equations_in, shortened
+from gputdi.engine.evaluator import Evaluator
 from gputdi.errors import InputError
 from gputdi.records.measurements import Measurements
 from gputdi.records.metadata import metadata_of
@@ -30,6 +31,9 @@ _WINDOWS = 32
 _PRIOR = np.array([0.02] * COUPLINGS + [300.0] * 6)
 # Two fits of the same 30 values differ by a larger chi-squared once in a million times.
 _SAME_VALUES = 82.0
+# A bias's equations err by up to 2% under the taper's ramps. So biases of more standard errors than
+# this are taken off the delays, and the fit is repeated, up to so many times in all.
+_LARGE_BIAS, _PASSES = 10.0, 3
 
 
 class _Span(NamedTuple):
@@ -61,7 +65,7 @@ def fit_tilt(
 
     probe, (t0, fs, _) = overview.probe, overview.tables.delay_table.sampling
     clock = _can_subtract_clocks(probe)
-    evaluators = [Evaluators.planned(probe, each.tables, clock, order) for each in overview.epochs]
+    evaluators = [channels_and_eta(probe, each.tables, clock, order) for each in overview.epochs]
     size = overview.span[1] - overview.span[0]
     length = fs * (span or float(np.clip(size / fs / _SPANS, *_SPAN_LIMITS)))
     spans = list(_spans(stretches, fs, length))
@@ -130,16 +134,30 @@ def _spans(stretches: Sequence[tuple[Run, int]], fs: float, length: float) -> It
 @dataclass(frozen=True)
 class _SpanFit:
     load: Loader
-    evaluators: list[Evaluators]  # by epoch
+    evaluators: list[Evaluator]  # by epoch
     backend: str
 
     def __call__(self, span: _Span) -> _Fit | None:
+        taken_off = np.zeros(_PRIOR.size)
+        for _ in range(_PASSES):
+            if not (rest := self._fit(span, taken_off[COUPLINGS:])):
+                return None
+            fit, errors = (
+                rest._replace(values=rest.values + taken_off),
+                np.diag(rest.covariance) ** 0.5,
+            )
+            if (np.abs(rest.values) <= _LARGE_BIAS * errors)[COUPLINGS:].all():
+                break
+            taken_off[COUPLINGS:] = fit.values[COUPLINGS:]
+        return fit
+
+    def _fit(self, span: _Span, known_biases: np.ndarray) -> _Fit | None:
         pieces: list[tuple[float, Equations]] = []
         used = 0.0
         for start, stop in span.windows:
             if used > span.wanted - 0.5:
                 break
-            data = self.load(start, stop)
+            data = shortened(self.load(start, stop), known_biases[:, None])
             for time, samples, equations in equations_in(
                 data, self.evaluators[span.epoch], self.backend
             ):

@@ -2,22 +2,25 @@
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gputdi.algebra.catalogue import combination
-from gputdi.algebra.combination import terms_of
-from gputdi.algebra.paths import LINKS, Word
+from gputdi.algebra.combination import from_terms, terms_of
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Word
+from gputdi.algebra.polynomial import Term
 from gputdi.calibration.least_squares import Equations, band_spectra, equations_of
 from gputdi.calibration.transients import QUIETEST, find_transients
 from gputdi.engine.evaluator import Evaluator
 from gputdi.model.orbits import SPEED_OF_LIGHT
+from gputdi.records.beat_notes import LEFT_SENDERS
 from gputdi.records.delay_table import KnotTable, coarse_delays
 from gputdi.records.measurements import (
     Measurements,
     RecordTables,
     dws_of,
+    streams_of,
     tables_of,
     with_delay_curves,
 )
@@ -27,28 +30,26 @@ from gputdi.utils.intervals import without
 CHANNELS = ("X2", "Y2", "Z2")
 # A run with fewer frequency bins cannot tell its own noise.
 LEAST_BINS = 64
-# The result is linear in a bias, so its change over this many metres is its rate of change.
-_TRIAL_BIAS = 300.0
-# This order gives that rate to 1e-3 at the top of the band.
-_TRIAL_ORDER = 8
 # In seconds. A transient's faint skirts are left out with it.
 _SKIRT = 30.0
 
 
-class Evaluators(NamedTuple):
-    """The trials of the biases enter only as differences, in which most errors cancel."""
+class _Terms(NamedTuple):
+    """The terms of all channels. Both tables have the shape (links, channels, terms)."""
 
-    channels: Evaluator
-    trials: Evaluator
+    words: list[Word]
+    links: list[int]
+    weights: np.ndarray  # zero but for the term's own link and channel
+    crossings: np.ndarray  # the weight, times how often the word has that link
 
-    @staticmethod
-    def planned(probe: Measurements, tables: RecordTables, clock: bool, order: int) -> "Evaluators":
-        outputs = [(combination(name), False) for name in CHANNELS]
-        # Totals keep their clock subtraction, without which they could not take tiles.
-        rough = clock and probe.total, min(order, _TRIAL_ORDER)
-        return Evaluators(
-            *(Evaluator.planned(outputs, probe, tables, *each) for each in ((clock, order), rough))
-        )
+
+def channels_and_eta(
+    probe: Measurements, tables: RecordTables, clock: bool, order: int
+) -> Evaluator:
+    channels = [combination(name) for name in CHANNELS]
+    etas = [from_terms([Term(link, (), 1.0)]) for link in LINKS]
+    outputs = [(value, False) for value in (*channels, *etas)]
+    return Evaluator.planned(outputs, probe, tables, clock, order, channels)
 
 
 def tilt_scale(data: Measurements) -> float:
@@ -65,47 +66,49 @@ def shortened(data: Measurements, metres: np.ndarray) -> Measurements:
 
 
 def equations_in(
-    data: Measurements, evaluators: Evaluators, backend: str
+    data: Measurements, evaluator: Evaluator, backend: str
 ) -> Iterator[tuple[float, int, Equations]]:
-    """For each run without a gap or a transient: its middle, its samples, and its equations."""
+    """For each run without a gap or a transient: its middle, its samples, and its equations.
 
-    def formed(evaluator: Evaluator, streams: Measurements) -> np.ndarray:
-        return _on_host(evaluator(streams, backend))
-
-    channels = formed(evaluators.channels, data)
+    `evaluator` is from `channels_and_eta`.
+    """
+    channels, eta = np.split(_on_host(evaluator(data, backend)), [len(CHANNELS)])
     present = np.isfinite(channels).sum(axis=1)
     if not (live := present > present.max() / 2).any():
         return
-    steps = -_TRIAL_BIAS * np.eye(7, 6)[:, :, None]
-    *trials, unmoved = (formed(evaluators.trials, shortened(data, step))[live] for step in steps)
-    channels, count = channels[live], int(live.sum())
-    # A pseudorange that reads too much acts as these trials do.
-    of_biases = (np.array(trials) - unmoved) / _TRIAL_BIAS
+    channels, delay_table = channels[live], tables_of(data).delay_table
     angles = _on_host([v for links in dws_of(data).values() for v in links.values()])
-    delay_table = tables_of(data).delay_table
-    # The channels remember the angles of about four light times ago.
+    lasers = _laser_differences(data)
+    for rows in (eta, lasers):
+        rows[np.isnan(rows)] = 0.0  # within a run, only what no live channel uses can be missing
+    # The channels remember their inputs of about four light times ago.
     lag = round(4 * delay_table.light_times.mean() * data.fs)
-    angles = np.pad(angles, ((0, 0), (lag, 0)), constant_values=np.nan)[:, : data.size]
-    runs = finite_runs(channels.sum(axis=0) + of_biases.sum(axis=(0, 1)) + angles.sum(axis=0))
+    past_angles = np.append(np.full(lag, np.nan), angles.sum(axis=0))[: data.size]
+    runs = finite_runs(channels.sum(axis=0) + past_angles)
     for start, stop in without(runs, _transients(channels, data)):
-        rows = [
-            each[start:stop] for each in (*channels, *of_biases.reshape(6 * count, -1), *angles)
-        ]
-        f, spectra, redundancy = band_spectra(rows, data)
+        inputs = [row[start - lag : stop - lag] for row in (*angles, *eta, *lasers)]
+        f, spectra, redundancy = band_spectra([*inputs, *channels[:, start:stop]], data)
         if f.size < LEAST_BINS:
             continue
         middle = np.array([(start + stop) / 2])
         delays = coarse_delays(delay_table, middle)[:, 0] / data.fs
-        rates = tilt_scale(data) * spectra[7 * count :] * np.exp(2j * np.pi * f * lag / data.fs)
-        biases = spectra[count : 7 * count].reshape(6, count, -1)
-        columns = np.concatenate([_couplings(f, rates, delays)[:, live], biases])
-        equations = equations_of(spectra[:count], columns, redundancy)
+        of_inputs = spectra[: len(inputs)] * np.exp(2j * np.pi * f * lag / data.fs)
+        columns = _columns(f, of_inputs, delays, tilt_scale(data), live)
+        equations = equations_of(spectra[len(inputs) :], columns, redundancy)
         yield data.t0 + middle[0] / data.fs, stop - start, equations
 
 
 def _on_host(rows: list[Array]) -> np.ndarray:
     with device_of(rows[0]):
         return to_host(namespace(rows[0]).stack(rows))
+
+
+def _laser_differences(data: Measurements) -> np.ndarray:
+    """What the sender adds to each left link's eta, to refer its right laser to its left one."""
+    if not (ref := streams_of(data).get("ref")):
+        return np.zeros((3, data.size))
+    refs = _on_host([ref[side[k]] for side in (LEFT_LINKS, RIGHT_LINKS) for k in LEFT_SENDERS])
+    return np.asarray((refs[3:] - refs[:3]) / 2)
 
 
 def _transients(channels: np.ndarray, data: Measurements) -> list[tuple[int, int]]:
@@ -118,24 +121,53 @@ def _transients(channels: np.ndarray, data: Measurements) -> list[tuple[int, int
     ]
 
 
-def _couplings(f: np.ndarray, rates: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    """Each of the 24 terms with a unit coefficient in the three channels, as (24, 3, f)."""
-    lags, through = np.exp(-2j * np.pi * np.outer(delays, f)), np.zeros((6, 3, f.size), complex)
+def _columns(
+    f: np.ndarray, inputs: np.ndarray, delays: np.ndarray, scale: float, live: np.ndarray
+) -> np.ndarray:
+    """What a unit of each coupling and bias adds to the live channels, as (30, channels, f).
 
-    # As `model.transfer`, by products, which are ten times as fast as exponentials.
-    @cache
-    def factor(word: Word) -> Any:
-        return factor(word[:-1]) * lags[LINKS.index(word[-1].link)] if word else 1.0
+    `inputs` are the spectra of the 12 angles, the 6 eta and the 3 differences of lasers.
+    """
+    terms, lags = _terms(), np.exp(-2j * np.pi * np.outer(delays, f))
+    phi_and_eta, eta, lasers = np.split(inputs[:, None], [12, 18])
+    factors = _factors(terms.words, lags)
+    received = _weighted(terms.weights[:, live], factors)
+    sent = received * lags[:, None]
+    columns = np.empty((5, *received.shape), complex)
+    angles = scale * phi_and_eta.reshape(2, 6, 1, -1)
+    np.multiply(received, angles, out=columns[:2])
+    np.multiply(sent[::-1], angles, out=columns[2:4])
+    # A pseudorange that reads too much adds a derivative to all that is delayed along its link.
+    delayed = _weighted(terms.crossings[:, live], factors * eta[terms.links, 0])
+    delayed[:3] += sent[:3] * lasers
+    np.multiply(delayed, -2j * np.pi * f / SPEED_OF_LIGHT, out=columns[4])
+    return columns.reshape(30, -1, f.size)
 
-    for channel, name in enumerate(CHANNELS):
-        for link, word, weight in terms_of(combination(name)):
-            through[LINKS.index(link), channel] += weight * factor(word)
-    factor.cache_clear()  # it refers to itself, and would wait for the garbage collector
-    sent = (through * lags[:, None])[::-1]
-    return np.concatenate(
-        [
-            factors * angle[:, None]
-            for factors in (through, sent)
-            for angle in rates.reshape(2, 6, -1)
-        ]
-    )
+
+def _factors(words: list[Word], lags: np.ndarray) -> np.ndarray:
+    """As `model.transfer`, by products, which are ten times as fast as exponentials."""
+    factors = np.ones((len(words), lags.shape[1]), complex)
+    for factor, word in zip(factors, words, strict=True):
+        if word:
+            np.multiply(factors[words.index(word[:-1])], lags[LINKS.index(word[-1].link)], factor)
+    return factors
+
+
+def _weighted(weights: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """A real matrix times a complex one, in a quarter of the operations of a complex product."""
+    sums = weights.reshape(-1, len(spectra)) @ spectra.view(float)
+    return np.asarray(sums.view(complex).reshape(*weights.shape[:-1], -1))
+
+
+@cache
+def _terms() -> _Terms:
+    """Shorter words come first. A Michelson has a term for every beginning of its words."""
+    found = [(term, k) for k, name in enumerate(CHANNELS) for term in terms_of(combination(name))]
+    found.sort(key=lambda each: len(each[0].word))
+    weights, crossings = np.zeros((2, len(LINKS), len(CHANNELS), len(found)))
+    for number, ((link, word, weight), channel) in enumerate(found):
+        weights[LINKS.index(link), channel, number] = weight
+        for step in word:
+            crossings[LINKS.index(step.link), channel, number] += weight
+    links = [LINKS.index(term.link) for term, _ in found]
+    return _Terms([term.word for term, _ in found], links, weights, crossings)
