@@ -38,10 +38,11 @@ class Ratios(NamedTuple):
         if values.shape[1] < MAIN_LOBE:
             return 0.0, 0.0
         count, kept = len(values), np.ones(values.shape, bool)
-        level = np.quantile(values, 0.25) / np.log(4 / 3)
+        quartile = values.size // 4
+        level = np.partition(values, quartile, axis=None)[quartile] / np.log(4 / 3)
         for _ in range(3):
             passing = values > _PASSING * level
-            means = np.where(passing, _PASSING * level, values).mean(axis=0)
+            means = np.minimum(values, _PASSING * level).mean(axis=0)
             # The tail of a mean of exponential values, by Wilson and Hilferty's cube.
             loud = means > level * (1 - 1 / (9 * count) + _LINE / (3 * count**0.5)) ** 3
             loud |= passing.all(axis=0)

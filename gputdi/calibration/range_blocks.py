@@ -44,9 +44,11 @@ def average(pieces: Iterable[Array], sampling: Sampling) -> tuple[Blocks, np.nda
     length, start, found, outliers = block_length(sampling), 0, [], [np.zeros(0, int)]
     for piece in pieces:
         starts, steps = np.arange(start, start + piece.size, length), piece[1:] - piece[:-1]
-        slope, spread = centre_and_spread(namespace(piece).where(piece[1:] == 0, np.nan, steps))
+        if not bool((present := piece[1:] != 0).all()):
+            steps = namespace(piece).where(present, steps, np.nan)
+        slope, spread = centre_and_spread(steps)
         limit = max(OUTLIER_SIGMAS * np.nan_to_num(spread), _HARMLESS)
-        if steps.size and float(abs(steps - slope).max()) < limit:
+        if steps.size and slope - limit < float(steps.min()) <= float(steps.max()) < slope + limit:
             counts, whole = (
                 np.diff(starts, append=start + piece.size),
                 piece.size // length * length,

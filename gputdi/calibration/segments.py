@@ -1,11 +1,13 @@
 """Finds when each link has light, and so the stretches in which the instrument stays the same."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from gputdi.algebra.paths import LINKS
 from gputdi.calibration.overview import Overview
-from gputdi.calibration.source import PIECE, Source
+from gputdi.calibration.source import PIECE, ParallelMap, Source
 from gputdi.records.measurements import streams_of
+from gputdi.records.streams import RowKey
 from gputdi.utils.arrays import Array, namespace, runs_of
 from gputdi.utils.intervals import Run, stretches
 
@@ -13,21 +15,25 @@ from gputdi.utils.intervals import Run, stretches
 LONG_GAP = 60.0
 
 
-def lit_runs(source: Source, overview: Overview) -> dict[str, list[Run]]:
+def lit_runs(source: Source, overview: Overview, parallel_map: ParallelMap) -> dict[str, list[Run]]:
     """By link, the samples at which its science beat note is measured."""
-    carrier, (start, stop) = next(iter(streams_of(overview.probe))), overview.span
-    found: dict[str, list[Run]] = {link: [] for link in LINKS}
+    carrier = next(iter(streams_of(overview.probe)))
+    keys = [(carrier, link) for link in LINKS]
+    found = parallel_map(partial(_measured_runs, source, overview.span), keys)
+    return dict(zip(LINKS, found, strict=True))
 
-    def masks(link: str, zeros_count: bool) -> Iterator[Array]:
-        for low in range(start, stop, PIECE):
-            row = source.row((carrier, link), low, min(low + PIECE, stop))
-            yield namespace(row).isfinite(row) & ((row != 0) | zeros_count)
 
-    for link in (link for link in LINKS if (carrier, link) in source.keys):
-        # A locked beat note may be zero throughout.
-        runs = runs_of(masks(link, False)) or runs_of(masks(link, True))
-        found[link] = [(start + low, start + high) for low, high in runs]
-    return found
+def _measured_runs(source: Source, span: Run, key: RowKey) -> list[Run]:
+    def masks(zeros_count: bool) -> Iterator[Array]:
+        for low in range(*span, PIECE):
+            row = source.row(key, low, min(low + PIECE, span[1]))
+            yield namespace(row).isfinite(row) & (zeros_count or row != 0)
+
+    if key not in source.keys:
+        return []
+    # A locked beat note may be zero throughout.
+    runs = runs_of(masks(False)) or runs_of(masks(True))
+    return [(span[0] + low, span[0] + high) for low, high in runs]
 
 
 def steady_stretches(lit: dict[str, list[Run]], overview: Overview) -> list[tuple[Run, int]]:

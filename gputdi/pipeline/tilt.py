@@ -78,7 +78,7 @@ class TiltSubtraction(Stage):
         if not self.ttl:
             planning.settings = planning.settings.updated(ttl=False, ranging_biases_removed=False)
             return []
-        lit = lit_runs(planning.source, planning.overview)
+        lit = lit_runs(planning.source, planning.overview, planning.parallel_map)
         steps: list[Step] = [*plan_angle_repairs(planning, lit)]
         if isinstance(fit := self.ttl, TTLFit):
             _warn_if_stale(fit, planning)

@@ -105,6 +105,8 @@ def _without_zeros(stream: Array, total: bool, live: float) -> Array:
 def _slips(difference: Array, total: bool, least: float) -> list[int]:
     """The samples after which the difference jumps."""
     steps = difference[1:] - difference[:-1]
+    if not steps.size or float(steps.max() - steps.min()) <= least:
+        return []
     centre, spread = centre_and_spread(steps, 1024)
     # Fluctuations without any noise are a test signal, whose steps are meant.
     if not (spread > 0 or (total and spread == 0)):

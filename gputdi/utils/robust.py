@@ -13,12 +13,19 @@ def centre_and_spread(values: Array, most: int = 4096) -> tuple[float, float]:
     """The median and the standard deviation of the finite values, from about `most` of them."""
     # An odd stride keeps regular holes from hitting every probe.
     probes = to_host(values[:: values.size // most | 1])
-    if np.isfinite(probes).sum() < most // 8:
+    if (probes := probes[np.isfinite(probes)]).size < most // 8:
         probes = to_host(values)
-    if not (probes := probes[np.isfinite(probes)]).size:
+        probes = probes[np.isfinite(probes)]
+    if not probes.size:
         return np.nan, np.nan
-    centre = float(np.median(probes))
-    return centre, _SIGMA_PER_MEDIAN_DEVIATION * float(np.median(np.abs(probes - centre)))
+    centre = float(median(probes))
+    return centre, _SIGMA_PER_MEDIAN_DEVIATION * float(median(np.abs(probes - centre)))
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """Of finite values, along the last axis. `numpy.median` takes several times as long."""
+    ordered, size = np.sort(values), values.shape[-1]
+    return np.asarray((ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2)
 
 
 def row_medians(rows: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,10 +17,9 @@ class Welch:
     hop: int
     beta: float
 
-    @cached_property
+    @property
     def window(self) -> np.ndarray:
-        x = np.linspace(-1, 1, self.length, endpoint=False)
-        return np.asarray(np.i0(self.beta * np.sqrt(1 - x * x)) / np.i0(self.beta))
+        return _window(self.length, self.beta)
 
     def starts(self, run: tuple[int, int]) -> range:
         """The first sample of each segment that fits within these samples."""
@@ -34,17 +33,24 @@ class Welch:
         """Each segment's transform along the last axis. `detrend` removes a cubic from each."""
         xp = namespace(rows)
         window = moved(self.window, xp)
-        trends = moved(self._trends, xp) if detrend else None
+        trends = moved(_trends(self.length, self.beta), xp) if detrend else None
         for start in starts:
             segment = rows[..., start : start + self.length]
             if trends is None:
                 yield xp.fft.rfft(segment * window)
             else:
                 tapered = (segment - segment[..., :1]) * window
-                yield xp.fft.rfft(tapered - tapered @ trends @ trends.T)
+                yield xp.fft.rfft(tapered - tapered @ trends.T @ trends)
 
-    @cached_property
-    def _trends(self) -> np.ndarray:
-        """An orthonormal basis of the cubics under the window."""
-        cubics = np.vander(np.linspace(-1, 1, self.length), 4)
-        return np.linalg.qr(cubics * self.window[:, None])[0]
+
+@lru_cache(maxsize=2)
+def _window(length: int, beta: float) -> np.ndarray:
+    x = np.linspace(-1, 1, length, endpoint=False)
+    return np.asarray(np.i0(beta * np.sqrt(1 - x * x)) / np.i0(beta))
+
+
+@lru_cache(maxsize=2)
+def _trends(length: int, beta: float) -> np.ndarray:
+    """The rows are an orthonormal basis of the cubics under the window."""
+    cubics = np.vander(np.linspace(-1, 1, length), 4)
+    return np.linalg.qr(cubics * _window(length, beta)[:, None])[0].T.copy()
