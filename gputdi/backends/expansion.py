@@ -15,8 +15,9 @@ white noise at low frequency, as shares of the laser noise's amplitude spectrum.
    takes chords more often, on parts of a tile if need be, and always for the modulation noise.
 4. r is read at order 7, with the middle's weights, and moved by its slope. That errs by 3e-5 of the
    clock noise at a tenth of the sampling rate, and falls as the eighth power of the frequency.
-   Where the plan allows it, a processor takes for the slope the difference of the two middle taps.
-   With LISA's clocks that errs by 7e-9 rho sqrt(T / fs), for fs in hertz.
+   Where the plan allows it, a processor takes for the slope the difference of the two middle taps,
+   with new weights every P samples. With LISA's clocks that errs by 7e-9 rho sqrt(P / fs), for fs
+   in hertz.
    Its gaps are passed on to eta, so they stay as wide as in direct evaluation. For fluctuations
    that costs one stencil more where a path ends on a right link, whose r it does not need.
 

@@ -111,7 +111,8 @@ class Tiles(NamedTuple):
     origin: int = 0  # the sample, at or before 0, at which the first tile starts
     linear_below: float = 0.0  # a shift that moves less in half a tile needs no second-order term
     first_linear_below: float = 0.0  # likewise, in the first pass
-    rough_r: bool = False  # whether the slope of r may be that between two samples
+    # On parts of a tile of this length, if not 0, the slope of r may be that between two samples.
+    r_part: int = 0
 
 
 class Streams(NamedTuple):

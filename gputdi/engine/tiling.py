@@ -77,11 +77,19 @@ def choose_tiles(
         if brief and steady and max(errors) < tolerance:
             linear_below = length / 2 * math.sqrt(tolerance / math.sqrt(length))
             in_first_pass = _FIRST_CHORD * math.sqrt(quietness * min(delay_table.sampling.fs, 4.0))
-            # This figure is measured, and no rough bound, so it may take two shares.
-            rough_r = 7e-9 * rho * math.sqrt(length / delay_table.sampling.fs) < 2 * tolerance
-            return Tiles(length, 0, linear_below, in_first_pass, bool(rough_r))
+            r_part = _part_for_r(length, rho, delay_table.sampling.fs, tolerance)
+            return Tiles(length, 0, linear_below, in_first_pass, r_part)
         length //= 2
     return Tiles()
+
+
+def _part_for_r(length: int, rho: float, fs: float, tolerance: float) -> int:
+    # This figure is measured, and no rough bound, so it may take two shares.
+    while length >= expansion.SHORTEST_TILE:
+        if 7e-9 * rho * math.sqrt(length / fs) < 2 * tolerance:
+            return length
+        length //= 2
+    return 0
 
 
 def grid_origin(sampling: Sampling, length: int) -> int:

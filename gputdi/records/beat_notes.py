@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,8 @@ class BeatNotes(NamedTuple):
 def blocks(sampling: Sampling, wanted: int = 0) -> Iterator[tuple[int, int]]:
     shortest, longest = np.clip(np.multiply(_BLOCK_SECONDS, sampling.fs), *_BLOCK_LIMITS)
     length = int(np.clip(wanted or longest, shortest, longest))
-    return (
-        (start, min(start + length, sampling.size)) for start in range(0, sampling.size, length)
-    )
+    # A short rest joins the block before it.
+    return pairwise([*range(0, max(sampling.size - length // 2, 1), length), sampling.size])
 
 
 def given_beat_notes(sci: Mapping[str, Array], ref: Mapping[str, Array], size: int) -> BeatNotes:

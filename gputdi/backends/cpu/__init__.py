@@ -1,5 +1,6 @@
 """The `cpu` back end: Numba kernels that run both passes on one cache-sized span after another."""
 
+import math
 import threading
 from collections.abc import Sequence
 
@@ -89,8 +90,12 @@ def mix(sums: Sums, start: int, stop: int, out: np.ndarray) -> None:
 
 
 def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.ndarray) -> None:
+    spacing = WIDTH // math.gcd(stride, WIDTH)
+    zeros = np.zeros(2 * spacing * stride)
+    both = taps, np.concatenate([zeros, taps[: taps.size - taps.size % WIDTH], zeros])
+
     def task(start: int, stop: int) -> None:
-        kernels.decimate((x.ctypes.data, x.size), taps, first, stride, start, stop, out)
+        kernels.decimate((x.ctypes.data, x.size), both, (first, stride, spacing), start, stop, out)
 
     in_parallel(task, 0, out.size, cost=taps.size // 32)
 

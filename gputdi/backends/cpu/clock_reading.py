@@ -12,12 +12,12 @@ from gputdi.backends.expansion import R_ORDER, R_STEP
 
 
 class _Reading(NamedTuple):
-    """r must be a row of ours, since lanes run past its end."""
+    """The weights for a part of a tile. r must be a row of ours, since lanes run past its end."""
 
     first_tap: Pointer
     weights: tuple[float, float, float, float, float, float, float, float]
-    move: float  # of the shift, at the first output
-    slope: float
+    centre: int  # the output at whose shift the weights are taken
+    stop: int  # the first output past the part
 
 
 @inlined
@@ -32,12 +32,14 @@ def _weigh_r(shift: Shift, aside: float, work: Workspace, weights: Pointer) -> N
 
 
 @inlined
-def _reading(source: Source, index: int, shift: Shift, work: Workspace) -> _Reading:
-    w = row(work, WEIGHTS)
-    _weigh_r(shift, 0.0, work, w)
+def _reading(source: Source, index: int, start: int, shift: Shift, work: Workspace) -> _Reading:
+    """For the part that holds output `start`. Outputs count from the sample `index`."""
+    w, length = row(work, WEIGHTS), work.tiles.r_part or work.tiles.length
+    stop = start + length - (index + start - shift.centre + shift.half) % length
+    centre = stop - (length >> 1)
+    _weigh_r(shift, (shift.centre - index - centre) * shift.slope, work, w)
     first = offset(source.second, _first_tap(source, index, shift))
-    weights = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
-    return _Reading(first, weights, (index - shift.centre) * shift.slope, shift.slope)
+    return _Reading(first, (w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]), centre, stop)
 
 
 @inlined
@@ -53,8 +55,8 @@ def _slopes(shift: Shift, work: Workspace) -> Pointer:
 
 
 @inlined
-def _first_move(reading: _Reading, k: int) -> Any:
-    return (float(k) + lane_numbers()) * reading.slope + reading.move
+def _first_move(reading: _Reading, k: int, shift: Shift) -> Any:
+    return (float(k - reading.centre) + lane_numbers()) * shift.slope
 
 
 @inlined
@@ -77,32 +79,36 @@ def read_r(
     if is_whole(shift):
         copy_within(source.second, source, tap + R_ORDER // 2, count, out)
         return
-    reading = _reading(source, index, shift, work)
-    (low, high) = within(source, tap, R_ORDER, count, out)
-    move = _first_move(reading, low)
-    if work.tiles.rough_r:
-        for k in range(low, high, WIDTH):
-            store(out, k, _r_at(reading, k, move))
-            move = move + WIDTH * shift.slope
-    else:
-        w, slopes = row(work, WEIGHTS), _slopes(shift, work)
-        for k in range(low, high, WIDTH):
-            value = slope = spread(0.0)
-            for j in range(R_ORDER + 1):
-                x = load(reading.first_tap, k + j)
-                value, slope = value + w[j] * x, slope + slopes[j] * x
-            store(out, k, value - move * slope)
-            move = move + WIDTH * shift.slope
+    start, high = within(source, tap, R_ORDER, count, out)
+    while start < high:
+        reading = _reading(source, index, start, shift, work)
+        move = _first_move(reading, start, shift)
+        if work.tiles.r_part:
+            for k in range(start, min(reading.stop, high), WIDTH):
+                store(out, k, _r_at(reading, k, move))
+                move = move + WIDTH * shift.slope
+        else:
+            w, slopes = row(work, WEIGHTS), _slopes(shift, work)
+            for k in range(start, high, WIDTH):
+                value = slope = spread(0.0)
+                for j in range(R_ORDER + 1):
+                    x = load(reading.first_tap, k + j)
+                    value, slope = value + w[j] * x, slope + slopes[j] * x
+                store(out, k, value - move * slope)
+                move = move + WIDTH * shift.slope
+        start = reading.stop
     within(source, tap, R_ORDER, count, out)
 
 
 @inlined
-def is_plain(source: Source, span: tuple[int, int], shift: Shift) -> bool:
-    """Whether all taps are at hand. The two functions below, which save a few sweeps, need that."""
-    tap = _first_tap(source, span[0], shift)
-    return (
-        not is_whole(shift) and tap >= 0 and tap + span[1] + R_ORDER <= source.stop - source.start
-    )
+def is_plain(source: Source, span: tuple[int, int], shift: Shift, work: Workspace) -> bool:
+    """Whether the two functions below apply, which save a few sweeps.
+
+    They need all taps at hand, and parts that are whole sets of lanes.
+    """
+    tap, aligned = _first_tap(source, span[0], shift), (span[0] - shift.centre) % WIDTH == 0
+    at_hand = tap >= 0 and tap + span[1] + R_ORDER <= source.stop - source.start
+    return work.tiles.r_part > 0 and aligned and at_hand and not is_whole(shift)
 
 
 @subroutine
@@ -110,13 +116,16 @@ def delay_measured(
     source: Source, span: tuple[int, int], shift: Shift, work: Workspace, kept: Pointer
 ) -> None:
     """Keep the Doppler factor minus 1 for a waiting reading, and multiply it by that of a delay."""
-    reading, state = _reading(source, span[0], shift, work), row(work, EXCESS)
-    move = _first_move(reading, 0)
-    for k in range(0, span[1], WIDTH):
-        r, excess = _r_at(reading, k, move), load(state, k)
-        store(kept, k, excess)
-        store(state, k, excess + r * (1.0 + excess))
-        move = move + WIDTH * shift.slope
+    start, state = 0, row(work, EXCESS)
+    while start < span[1]:
+        reading = _reading(source, span[0], start, shift, work)
+        move = _first_move(reading, start, shift)
+        for k in range(start, min(reading.stop, span[1]), WIDTH):
+            r, excess = _r_at(reading, k, move), load(state, k)
+            store(kept, k, excess)
+            store(state, k, excess + r * (1.0 + excess))
+            move = move + WIDTH * shift.slope
+        start = reading.stop
 
 
 @subroutine
@@ -129,10 +138,14 @@ def delay_linear(
     total: Pointer,
 ) -> None:
     """Add A Q - J B r to a total, for the weighted beat notes A and B, and then J r to Q."""
-    reading, state = _reading(source, span[0], shift, work), row(work, EXCESS)
-    move, factor = _first_move(reading, 0), 1.0 + excess_at(shift, span[0], work)
-    for k in range(0, span[1], WIDTH):
-        r, clock_sum = factor * _r_at(reading, k, move), load(state, k)
-        store(total, k, load(total, k) + (notes[0] * clock_sum - notes[1] * r))
-        store(state, k, clock_sum + r)
-        move, factor = move + WIDTH * shift.slope, factor - 2 * WIDTH * work.doppler * shift.bend
+    start, state, factor = 0, row(work, EXCESS), 1.0 + excess_at(shift, span[0], work)
+    while start < span[1]:
+        reading = _reading(source, span[0], start, shift, work)
+        move = _first_move(reading, start, shift)
+        for k in range(start, min(reading.stop, span[1]), WIDTH):
+            r, clock_sum = factor * _r_at(reading, k, move), load(state, k)
+            store(total, k, load(total, k) + (notes[0] * clock_sum - notes[1] * r))
+            store(state, k, clock_sum + r)
+            move = move + WIDTH * shift.slope
+            factor = factor - 2 * WIDTH * work.doppler * shift.bend
+        start = reading.stop

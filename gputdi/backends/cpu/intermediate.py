@@ -133,13 +133,6 @@ def _split_sidebands(
 
 
 @inlined
-def _carry_gaps(source: Pointer, target: Pointer, count: int) -> None:
-    """Copy the gaps of r into eta, so that r's shorter stencil on tiles does not narrow them."""
-    for k in range(count):
-        target[k] += 0.0 * source[k]
-
-
-@inlined
 def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
     """Read what arrives from `index` on, and the link's rate. Returns for how many samples."""
     rate, received, noise = row(work, RATE), row(work, FIRST), row(work, SECOND)
@@ -179,11 +172,11 @@ def _add_received(
     constant, scale = offsets.sent[link], offsets.inverse_modulation[link]
     eta = offset(pointer(window.rows[ETA + link]), index - window.start)
     r = offset(pointer(window.rows[R + link]), index - window.start)
-    if with_modulation:
-        for k in range(count):
-            r[k] += (1 - work.doppler * rate[k]) * noise[k] * scale
-    change, sign = (r, 1.0) if work.clock == _MEASURED else (rate, -work.doppler)
+    # The gaps of r are copied into eta, so that r's shorter stencil on tiles does not narrow them.
+    carries_gaps = work.clock == _LINEAR and work.tiles.length > 0
     for k in range(count):
-        eta[k] += received[k] + sign * change[k] * (received[k] + constant)
-    if work.clock == _LINEAR and work.tiles.length:
-        _carry_gaps(r, eta, count)
+        if with_modulation:
+            r[k] += (1 - work.doppler * rate[k]) * noise[k] * scale
+        change = r[k] if work.clock == _MEASURED else -work.doppler * rate[k]
+        added = received[k] + change * (received[k] + constant)
+        eta[k] += added + 0.0 * r[k] if carries_gaps else added

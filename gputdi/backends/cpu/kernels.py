@@ -5,15 +5,17 @@ import numpy as np
 from gputdi.backends.cpu.closure import close_window
 from gputdi.backends.cpu.compiling import entry_point
 from gputdi.backends.cpu.curves import table_of
+from gputdi.backends.cpu.decimation import Filter, one_output, six_outputs
 from gputdi.backends.cpu.intermediate import fill_window
-from gputdi.backends.cpu.interpolation import Source, finite_or_nan, read_batch, taps_of
+from gputdi.backends.cpu.interpolation import Source, read_batch, taps_of
 from gputdi.backends.cpu.lanes import (
     WIDTH,
-    lane_sum,
+    lane_numbers,
     load,
     offset,
     pointer,
     spread,
+    store,
     take_ticket,
 )
 from gputdi.backends.cpu.response import fill_with_response
@@ -134,41 +136,31 @@ def combine(
 @entry_point
 def decimate(
     series: tuple[int, int],
-    taps: np.ndarray,
-    first: int,
-    stride: int,
+    taps: tuple[np.ndarray, np.ndarray],
+    steps: tuple[int, int, int],
     start: int,
     stop: int,
     out: np.ndarray,
 ) -> None:
-    """Four outputs at a time share each load of the taps. The last four may repeat some."""
-    weights, whole = pointer(taps.ctypes.data), taps.size - taps.size % WIDTH
+    """`taps` are plain and padded. `steps` are the first sample, the stride and the spacing."""
+    (first, stride, spacing), length = steps, taps[0].size
+    x, plain, padded = (
+        pointer(series[0]),
+        pointer(taps[0].ctypes.data),
+        pointer(taps[1].ctypes.data),
+    )
+    f = Filter(offset(x, first), stride, plain, length, spacing, padded)
     low = min(max(-(first // stride), start), stop)
-    high = max(min((series[1] - taps.size - first) // stride + 1, stop), low)
-    for m in range(start, low):
+    high = max(min((series[1] - length - first) // stride + 1, stop), low)
+    for m in range(start, stop):
         out[m] = np.nan
-    for m in range(high, stop):
-        out[m] = np.nan
-    for m in range(low, high, 4):
-        ms = m, min(m + 1, high - 1), min(m + 2, high - 1), min(m + 3, high - 1)
-        x = offset(pointer(series[0]), first)
-        xs = (
-            offset(x, ms[0] * stride),
-            offset(x, ms[1] * stride),
-            offset(x, ms[2] * stride),
-            offset(x, ms[3] * stride),
-        )
-        a = b = c = d = spread(0.0)
-        for j in range(0, whole, WIDTH):
-            w = load(weights, j)
-            a, b = a + w * load(xs[0], j), b + w * load(xs[1], j)
-            c, d = c + w * load(xs[2], j), d + w * load(xs[3], j)
-        sums = lane_sum(a), lane_sum(b), lane_sum(c), lane_sum(d)
-        for n in range(4):
-            total = sums[n]
-            for j in range(whole, taps.size):
-                total += weights[j] * xs[n][j]
-            out[ms[n]] = finite_or_nan(total)
+    if spacing * stride < length:  # or else the padding costs more than it saves
+        for block in range(low, high - 6 * spacing + 1, 6 * spacing):
+            for m in range(block, block + spacing):
+                six_outputs(f, m, pointer(out.ctypes.data))
+    for m in range(low, high):
+        if np.isnan(out[m]):
+            out[m] = one_output(f, m)
 
 
 @entry_point
@@ -181,13 +173,19 @@ def mix(
 ) -> None:
     """In blocks that stay in cache. `samples` are a start, a stop, and the slopes' origin."""
     for start in range(samples[0], samples[1], _MIX_BLOCK):
-        count, past, first = min(_MIX_BLOCK, samples[1] - start), float(start - samples[2]), 0
+        stop, first = min(start + _MIX_BLOCK, samples[1]), 0
+        whole = stop - (stop - start) % WIDTH
         for output in range(out.shape[0]):
-            total = offset(pointer(out.ctypes.data), output * out.shape[1] + start)
-            for term in range(first, ends[output]):
-                x, slope = offset(pointer(addresses[term]), start), factors[term, 1]
-                weight = factors[term, 0] + past * slope
-                for k in range(count):
-                    so_far = total[k] if term > first else 0.0
-                    total[k] = so_far + (weight + np.int32(k) * slope) * x[k]
-            first = ends[output]
+            target, last = offset(pointer(out.ctypes.data), output * out.shape[1]), ends[output]
+            for k in range(start, whole, WIDTH):
+                past, total = float(k - samples[2]) + lane_numbers(), spread(0.0)
+                for term in range(first, last):
+                    weight = factors[term, 0] + past * factors[term, 1]
+                    total = total + weight * load(pointer(addresses[term]), k)
+                store(target, k, total)
+            for k in range(whole, stop):
+                target[k] = 0.0
+                for term in range(first, last):
+                    one_weight = factors[term, 0] + (k - samples[2]) * factors[term, 1]
+                    target[k] += one_weight * pointer(addresses[term])[k]
+            first = last

@@ -56,25 +56,28 @@ def walk_tile(
     _note_levels(window, index, count, work)
     for edge in range(tree.edges.shape[0]):
         link, advance, steps, restore, save, first_use, last_use = tree.edges[edge]
+        eta = pointer(window.rows[ETA + link])
+        r = pointer(window.rows[R + link]) if work.clock else eta
+        source = Source(eta, r, True, window.start, window.stop)
+        from_root = restore == 0 and not advance
         if restore >= 0:
             nodes = saved[3 * restore], saved[3 * restore + 1], saved[3 * restore + 2]
-            _copy_state(work, row(work, STACK + 3 * restore), state, count)
+            if not (from_root and steps):
+                _copy_state(work, row(work, STACK + 3 * restore), state, count)
         if save >= 0:
             saved[3 * save], saved[3 * save + 1], saved[3 * save + 2] = nodes
             _copy_state(work, state, row(work, STACK + 3 * save), count)
 
         following = stepped(nodes, link, advance, tile, work) if steps else nodes
         shift = shift_through(following if advance else nodes, tile, work)
-        eta = pointer(window.rows[ETA + link])
-        r = pointer(window.rows[R + link]) if work.clock else eta
-        source = Source(eta, r, True, window.start, window.stop)
         shared, kept = last_use > first_use and not is_whole(shift), state
         if shared:
             leave_waiting(work, waiting, edge, link, shift)
             kept, waiting = padded(work, WAITING_EXCESS + waiting), waiting + 1
-        plain = shared and steps and not advance and work.tiles.rough_r
-        plain = plain and is_plain(source, (index, count), shift)
-        if plain and work.clock == _MEASURED:
+        plain = shared and steps and not advance and is_plain(source, (index, count), shift, work)
+        if from_root:
+            _leave_root(source, (index, count), work, tree, edge)
+        elif plain and work.clock == _MEASURED:
             delay_measured(source, (index, count), shift, work, kept)
         elif plain and work.clock == _LINEAR and last_use == first_use + 1:
             notes, weight = work.beat_notes.values, tree.use_weights[first_use]
@@ -104,6 +107,27 @@ def _note_levels(window: Window, index: int, count: int, work: Workspace) -> Non
         a, b, c = eta[0], eta[count >> 1], eta[count - 1]
         median = max(min(a, b), min(max(a, b), c))
         row(work, LEVELS)[link] = median if abs(a + b + c) < np.inf else 0.0
+
+
+@inlined
+def _leave_root(
+    source: Source, span: tuple[int, int], work: Workspace, tree: Tree, edge: int
+) -> None:
+    """Cross a path's first delay, where nothing is shifted yet, and J is 1 and Q is 0."""
+    link, _, steps, _, _, first_use, last_use = tree.edges[edge]
+    eta, r = (
+        offset(source.first, span[0] - source.start),
+        offset(source.second, span[0] - source.start),
+    )
+    level, state = row(work, LEVELS)[link], row(work, EXCESS)
+    for use in range(first_use, last_use):
+        total, weight = padded(work, TOTALS + tree.use_outputs[use]), tree.use_weights[use]
+        for k in range(span[1]):
+            total[k] += weight * (eta[k] - level)
+        if work.clock == _LINEAR and link < 3:
+            accumulate(total, -weight * work.beat_notes.values[6 + link], r, span[1])
+    if steps:
+        _copy_state(work, r, state, span[1])
 
 
 @inlined

@@ -1,0 +1,52 @@
+"""The dot products of a decimating filter. Both functions sum in the same order, and so agree."""
+
+from typing import Any, NamedTuple
+
+from gputdi.backends.cpu.compiling import inlined, subroutine
+from gputdi.backends.cpu.interpolation import finite_or_nan
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, lane_sum, load, offset, spread
+
+
+class Filter(NamedTuple):
+    """Output m is the sum over j < length of taps[j] * x[m * stride + j]."""
+
+    x: Pointer
+    stride: int
+    taps: Pointer
+    length: int
+    spacing: int  # outputs that are so far apart start a whole number of lanes apart
+    padded: Pointer  # the taps that fill whole lanes, with 2 * spacing * stride zeros on each side
+
+
+@subroutine
+def one_output(f: Filter, m: int) -> float:
+    x, total = offset(f.x, m * f.stride), spread(0.0)
+    for j in range(0, f.length - WIDTH + 1, WIDTH):
+        total = total + load(f.taps, j) * load(x, j)
+    return _finished(f, m, total)
+
+
+@subroutine
+def six_outputs(f: Filter, m: int, out: Pointer) -> None:
+    """The outputs from m on that are `spacing` apart. Loads are the limit, and these share them.
+
+    The padding's zeros let a gap spoil the neighbours too, so a NaN must be computed again.
+    """
+    shift = f.spacing * f.stride
+    early, late = offset(f.x, m * f.stride), offset(f.x, m * f.stride + 3 * shift)
+    a = b = c = d = e = g = spread(0.0)
+    for j in range(0, f.length + 2 * shift - WIDTH + 1, WIDTH):
+        x, y, w = load(early, j), load(late, j), offset(f.padded, j)
+        a, d = a + load(w, 2 * shift) * x, d + load(w, 2 * shift) * y
+        b, e = b + load(w, shift) * x, e + load(w, shift) * y
+        c, g = c + load(w, 0) * x, g + load(w, 0) * y
+    for number, total in enumerate((a, b, c, d, e, g)):
+        out[m + number * f.spacing] = _finished(f, m + number * f.spacing, total)
+
+
+@inlined
+def _finished(f: Filter, m: int, lanes: Any) -> Any:
+    total = lane_sum(lanes)
+    for j in range(f.length - f.length % WIDTH, f.length):
+        total += f.taps[j] * f.x[m * f.stride + j]
+    return finite_or_nan(total)
