@@ -22,8 +22,9 @@ _ROUND_TRIPS, _SAGNAC, _PARTIAL, _U = 6, 12, 13, 16
 _DRIFT, _LONGEST_STRETCH = 3e-3, 2048.0
 # Keeps rounding from choosing the stencil of a lag that is a whole number.
 _NUDGE = 1e-6
-# The support is found on so many knots, between which a delay moves by far less than a sample.
-_SUPPORT_KNOTS = 2048
+# The support is found on at most so many knots, and at least so many apart. Between them a delay
+# strays by far less than a sample.
+_SUPPORT_KNOTS, _SUPPORT_STRIDE = 2048, 64
 # Each lag is stored as a 7 x 7 matrix M, and its value is (rates, 1) @ M @ (delays, 1), for the six
 # delays and their six rates. So a lag can be evaluated for any stretch of the record.
 _UNIT = np.eye(49).reshape(7, 7, 7, 7)[6]
@@ -82,7 +83,8 @@ def design_for(delay_table: DelayTable) -> ClosureDesign:
 def closure_support(design: ClosureDesign, delay_table: DelayTable) -> tuple[int, int]:
     """How many samples before and after its own a closed r needs of the measured ones."""
     steps, delays = _program(design), delay_table.coarse.values
-    delays = np.hstack([delays[:, :: delays.shape[1] // _SUPPORT_KNOTS + 1], delays[:, -1:]])
+    stride = max(delays.shape[1] // _SUPPORT_KNOTS + 1, _SUPPORT_STRIDE)
+    delays = np.hstack([delays[:, ::stride], delays[:, -1:]])
     ends = _weighted(_factors(design)[:, :, 6], np.vstack([delays, np.ones(delays.shape[1])]))
     lags = _first_lags(design, ends)
     overlap = dict.fromkeys(range(6), (0, 0))

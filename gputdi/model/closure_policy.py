@@ -4,9 +4,9 @@ Closure removes readout noise from the sidebands before clock subtraction (docs/
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,6 +32,15 @@ _LOWEST_IN_BAND = 1e-4
 _FASTEST_FLEXING = 1e-5
 
 
+class NoiseAndBeatNotes(NamedTuple):
+    """What the choice of "auto" depends on. None stands for the default of `Instrument`."""
+
+    noise: Mapping[str, float] | None  # the arguments of `Noise`
+    sci_beat_notes: Mapping[str, float] | None
+    ref_beat_notes: Mapping[str, float] | None
+    modulation_frequencies: Mapping[str, float] | None
+
+
 def closure_mode(closure: Closure) -> str:
     if isinstance(closure, bool | np.bool_):
         return "all" if closure else "none"
@@ -45,13 +54,12 @@ def choose_closure(
     mode: str,
     clock: bool,
     tables: RecordTables,
-    instrument: Callable[[], Instrument],
+    basis: NoiseAndBeatNotes,
     fits_the_record: Callable[[tuple[bool, ...]], bool],
 ) -> tuple[bool, ...]:
     """For each combination, whether it takes closure on a record with these tables.
 
-    `instrument` is called only if the choice needs the noise model. `fits_the_record` tells
-    whether the record is longer than the margins of a choice.
+    `fits_the_record` tells whether the record is longer than the margins of a choice.
     """
     without = (False,) * len(values)
     if mode == "all" and not clock:
@@ -65,11 +73,8 @@ def choose_closure(
                 f"these do by {rate:.2g}. Use closure='none'"
             )
         return without
-    arm, instrument = float(tables.delay_table.light_times.mean()), cache(instrument)
-    chosen = tuple(
-        mode == "all" or (not _is_near_its_floor(v) and closure_helps(v, instrument(), arm))
-        for v in values
-    )
+    arm = float(tables.delay_table.light_times.mean())
+    chosen = tuple(mode == "all" or closure_helps(value, basis, arm) for value in values)
     if not any(chosen):
         return without
     lacking = [f"the delay of link {link}" for link in tables.delay_table.absent]
@@ -92,17 +97,15 @@ def choose_closure(
     return without
 
 
-def closure_helps(value: Combination, instrument: Instrument, arm: float) -> bool:
+def closure_helps(value: Combination, basis: NoiseAndBeatNotes, arm: float) -> bool:
     """The choice that "auto" makes, for a mean light time of `arm` seconds."""
     if _is_near_its_floor(value) or not arm > 0:
         return False
-    by_link = (
-        instrument.sci_beat_notes,
-        instrument.ref_beat_notes,
-        instrument.modulation_frequencies,
+    sci, ref, modulation = (
+        tuple(float(f"{v:.3g}") for v in (each or {}).values()) for each in basis[1:]
     )
-    sci, ref, modulation = (tuple(float(f"{v:.3g}") for v in each.values()) for each in by_link)
-    return _helps(value, instrument.noise, sci, ref, modulation, float(f"{arm:.2g}"))
+    noise = tuple((basis.noise or {}).items())
+    return _helps(value, noise, sci, ref, modulation, float(f"{arm:.2g}"))
 
 
 def _is_near_its_floor(value: Combination) -> bool:
@@ -113,7 +116,7 @@ def _is_near_its_floor(value: Combination) -> bool:
 @lru_cache(maxsize=1024)
 def _helps(
     value: Combination,
-    noise: Noise,
+    noise: tuple[tuple[str, float], ...],
     sci: tuple[float, ...],
     ref: tuple[float, ...],
     modulation: tuple[float, ...],
@@ -121,10 +124,10 @@ def _helps(
 ) -> bool:
     instrument = Instrument(
         orbits=Orbits.static(),
-        noise=noise,
-        sci_beat_notes=sci,
-        ref_beat_notes=ref,
-        modulation_frequencies=modulation,
+        noise=Noise(**dict(noise)),
+        sci_beat_notes=sci or Instrument.sci_beat_notes,
+        ref_beat_notes=ref or Instrument.ref_beat_notes,
+        modulation_frequencies=modulation or Instrument.modulation_frequencies,
     )
     # Closure acts below the first null of the Michelson combinations.
     f, delays = np.geomspace(_LOWEST_IN_BAND, 0.2 / arm, 24), (arm * _TYPICAL_ARMS).tolist()

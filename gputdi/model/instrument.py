@@ -12,7 +12,7 @@ from gputdi.model.clocks import Clocks
 from gputdi.model.noise import Noise
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits
 from gputdi.records.links import numbers_by_link
-from gputdi.records.metadata import Metadata, Settings, metadata_of, settings_of
+from gputdi.records.metadata import metadata_of, settings_of
 from gputdi.records.result import TDI
 from gputdi.records.tilt import Couplings, as_fit
 from gputdi.utils import limits
@@ -110,22 +110,18 @@ class Instrument:
         Instrument
             For the noise model and the response.
         """
-        return instrument_from(settings_of(tdi), metadata_of(tdi), tdi.laser_frequency, orbits)
-
-
-def instrument_from(
-    settings: Settings, metadata: Metadata, laser_frequency: float, orbits: Orbits | None = None
-) -> Instrument:
-    return Instrument(
-        orbits=orbits or metadata.orbits or _static_arms(settings.light_times),
-        noise=Noise(**(metadata.noise or {})),
-        laser_frequency=laser_frequency,
-        name=metadata.mission or Instrument.name,
-        foreground=metadata.foreground,
-        sci_beat_notes=settings.sci_beat_notes or Instrument.sci_beat_notes,
-        ref_beat_notes=settings.ref_beat_notes or Instrument.ref_beat_notes,
-        modulation_frequencies=settings.modulation_frequencies or Instrument.modulation_frequencies,
-    )
+        settings, metadata = settings_of(tdi), metadata_of(tdi)
+        return Instrument(
+            orbits=orbits or metadata.orbits or _static_arms(settings.light_times),
+            noise=Noise(**(metadata.noise or {})),
+            laser_frequency=tdi.laser_frequency,
+            name=metadata.mission or Instrument.name,
+            foreground=metadata.foreground,
+            sci_beat_notes=settings.sci_beat_notes or Instrument.sci_beat_notes,
+            ref_beat_notes=settings.ref_beat_notes or Instrument.ref_beat_notes,
+            modulation_frequencies=settings.modulation_frequencies
+            or Instrument.modulation_frequencies,
+        )
 
 
 def _static_arms(delays: Mapping[str, float]) -> Orbits:

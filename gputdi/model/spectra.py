@@ -10,7 +10,7 @@ from gputdi.algebra.combination import Combination
 from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
 from gputdi.model.budget import LinkFactors, shares
-from gputdi.model.closure_policy import Closure, closure_helps, closure_mode
+from gputdi.model.closure_policy import Closure, NoiseAndBeatNotes, closure_helps, closure_mode
 from gputdi.model.instrument import Instrument
 from gputdi.model.transfer import checked_frequencies
 from gputdi.model.treatment import (
@@ -156,6 +156,8 @@ def planned_treatment(
     value: Combination, instrument: Instrument, time: float, closure: Closure
 ) -> Treatment:
     delays, mode = instrument.orbits(time).tolist(), closure_mode(closure)
-    chosen = mode == "auto" and closure_helps(value, instrument, sum(delays) / 6)
+    notes = instrument.sci_beat_notes, instrument.ref_beat_notes, instrument.modulation_frequencies
+    basis = NoiseAndBeatNotes(vars(instrument.noise), *notes)
+    chosen = mode == "auto" and closure_helps(value, basis, sum(delays) / 6)
     flexing = delays, instrument.orbits.rates(time).tolist()
     return Treatment(delays, chosen or mode == "all", flexing=flexing)

@@ -176,5 +176,5 @@ def _flexing(delay_table: DelayTable, span: tuple[int, int]) -> list[list[float]
 
 
 def _typical(rows: np.ndarray) -> dict[str, float]:
-    means = np.clip(np.nan_to_num(rows), BEAT_NOTE.least, BEAT_NOTE.most).mean(axis=1)
+    means = np.where(np.isnan(rows), 0.0, rows).clip(BEAT_NOTE.least, BEAT_NOTE.most).mean(axis=1)
     return dict(zip(LINKS, means.tolist(), strict=False))

@@ -21,8 +21,7 @@ from gputdi.engine.plan import (
     warn_of_laser_noise,
 )
 from gputdi.errors import DataWarning, InputError
-from gputdi.model.closure_policy import Closure, choose_closure, closure_mode
-from gputdi.model.instrument import instrument_from
+from gputdi.model.closure_policy import Closure, NoiseAndBeatNotes, choose_closure, closure_mode
 from gputdi.pipeline.stage import Chunk, Planning, Stage, Step
 from gputdi.records.measurements import (
     Measurements,
@@ -62,12 +61,14 @@ class FormTDI(Stage):
         def planned(closed: tuple[bool, ...]) -> tuple[Combine, list[Output], Mix]:
             return _planned(planning, list(zip(values, closed, strict=True)), clock)
 
+        known = planning.settings
+        notes = known.sci_beat_notes, known.ref_beat_notes, known.modulation_frequencies
         closed = choose_closure(
             values,
             str(self.closure) if clock == self.clock else "none",
             clock,
             tables,
-            lambda: instrument_from(planning.settings, planning.metadata, data.laser_frequency),
+            NoiseAndBeatNotes(planning.metadata.noise, *notes),
             lambda choice: sum(planned(choice)[0].margins) < size,
         )
         combine, parts, mix = planned(closed)
