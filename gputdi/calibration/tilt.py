@@ -31,9 +31,9 @@ _WINDOWS = 32
 _PRIOR = np.array([0.02] * COUPLINGS + [300.0] * 6)
 # Two fits of the same 30 values differ by a larger chi-squared once in a million times.
 _SAME_VALUES = 82.0
-# A bias's equations err by up to 2% under the taper's ramps. So biases of more standard errors than
-# this are taken off the delays, and the fit is repeated, up to so many times in all.
-_LARGE_BIAS, _PASSES = 10.0, 3
+# The taper's ramps blur the equations, so that a bias comes out up to 4% too small. Biases of more
+# standard errors than this are taken off the delays, and the span is fitted up to so many times.
+_LARGE_BIAS, _PASSES = 5.0, 4
 
 
 class _Span(NamedTuple):

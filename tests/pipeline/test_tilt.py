@@ -77,6 +77,19 @@ def test_a_ranging_bias_is_found_and_removed():
     assert floor.short_ratios(removed, exact, 2, BANDS).max() < 1.02
 
 
+@pytest.mark.parametrize("metres", [4, 10, 5000])
+@pytest.mark.parametrize("lasers", ["free", "locked"])
+def test_biases_that_are_added_move_the_fit_by_as_much(request, data, lasers, metres):
+    """The smallest are fitted once, and the others again. A bias's own error is about 1.7 m."""
+    if lasers == "locked":
+        data = gputdi.read(request.getfixturevalue("shared") / "instrument-2.3-ttl-clocks.h5")
+    added = metres * np.array([1, -0.7, 0.3, 0.2, -1, 0])
+    biased = data.replace(delays=lambda t: data.delays(t) + added[:, None] / C)
+    before, after = (gputdi.fit_ttl(each).history[0] for each in (data, biased))
+    assert_same(after[24:] - before[24:], added, 0.3)
+    assert_same(after[:24], before[:24], 3e-6)
+
+
 def test_a_drift_is_followed():
     ends = np.pad([TRUE.ravel(), TRUE.ravel() + 1.5e-3], ((0, 0), (0, 6)))
     drift = TTLFit(np.array([0.0, 40_000]), ends, np.zeros((2, 30, 30)))
