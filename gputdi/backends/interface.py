@@ -134,6 +134,14 @@ class Streams(NamedTuple):
         return [row for links in self for row in links]
 
 
+class Unclosed(NamedTuple):
+    """Outputs of a job with closure that go without it. They may share the job's first pass."""
+
+    tree: Tree
+    tiles: Tiles  # on the job's grid
+    outputs: int  # they take so many rows of the result, ahead of the job's own
+
+
 class Job(NamedTuple):
     """One plan, applied to one record."""
 
@@ -150,6 +158,7 @@ class Job(NamedTuple):
     closure: Filters | None = None
     # A bit for each link whose eta and r are read. The other links may be skipped.
     links: int = ALL_LINKS
+    unclosed: Unclosed | None = None
 
     @property
     def size(self) -> int:
@@ -201,7 +210,7 @@ class Backend(Protocol):
         """out[i] = x at i - seconds[i] * fs, where `seconds` has one element or one a sample."""
 
     def combine(self, job: Job, start: int, stop: int, out: Array) -> None:
-        """Fill out[:, start:stop], a row for each output of the tree."""
+        """Fill out[:, start:stop], a row for each output of `job.unclosed` and of the tree."""
 
     def respond(self, job: StrainJob, out: Array) -> None:
         """Fill `out`, of shape (outputs, batch, samples)."""

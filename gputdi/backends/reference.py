@@ -55,14 +55,21 @@ def delay(x: np.ndarray, seconds: np.ndarray, fs: float, order: int, out: np.nda
 @np.errstate(all="ignore")
 def combine(job: Job, start: int, stop: int, out: np.ndarray) -> None:
     r: list[np.ndarray]
+    sent: list[np.ndarray]
     for begin, end in _blocks(start, stop, max(_BLOCK, 4 * sum(job.overlap))):
         if job.has_eta:
-            origin, eta, r = 0, list(job.streams.eta), []
+            origin, eta, r, sent = 0, list(job.streams.eta), [], []
         else:
             origin, last = job.window(begin, end)
-            eta, r = _intermediate_variables(job, origin, last)
-        out[:, begin:end] = 0.0
-        _walk_tree(job, eta, r, origin, np.arange(begin, end), out[:, begin:end])
+            eta, r, sent = _intermediate_variables(job, origin, last)
+        index, rows = np.arange(begin, end), out[:, begin:end]
+        rows[:] = 0.0
+        if job.unclosed:
+            _walk_tree(job._replace(tree=job.unclosed.tree), eta, r, origin, index, rows)
+            rows = rows[job.unclosed.outputs :]
+        if job.closure:
+            _close(job, job.closure, eta, r, sent, origin)
+        _walk_tree(job, eta, r, origin, index, rows)
 
 
 @np.errstate(all="ignore")
@@ -100,8 +107,8 @@ def _blocks(start: int, stop: int, length: int) -> Iterator[tuple[int, int]]:
 
 def _intermediate_variables(
     job: Job, start: int, stop: int
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """eta less its offset, and r, for the samples from `start` to `stop`."""
+) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+    """eta less its offset, r, and what each bench sends, for the samples `start` to `stop`."""
     offsets, index = job.offsets, np.arange(start, stop)
     sci, tmi, ref, sci_sideband, ref_sideband, _ = (
         [stream[start:stop] for stream in links] for links in job.streams
@@ -137,13 +144,22 @@ def _intermediate_variables(
         if job.clock == Clock.MEASURED:
             excess = r[link]
         eta[link] += received + excess * (received + offsets.sent[link])
-    if job.closure:
-        for link, noise_of_r in enumerate(_noise_of_r(job, job.closure, r, index)):
-            r[link] -= noise_of_r
-            # A measured r scaled what was received, which is what is being sent to a part in 1e4.
-            scaled = sent[5 - link] + offsets.sent[link] if job.clock == Clock.MEASURED else 0.0
-            eta[link] -= noise_of_r * scaled
-    return eta, r
+    return eta, r, sent
+
+
+def _close(
+    job: Job,
+    filters: Filters,
+    eta: list[np.ndarray],
+    r: list[np.ndarray],
+    sent: list[np.ndarray],
+    start: int,
+) -> None:
+    for link, noise_of_r in enumerate(_noise_of_r(job, filters, r, start + np.arange(r[0].size))):
+        r[link] -= noise_of_r
+        # A measured r scaled what was received, which is what is being sent to a part in 1e4.
+        scaled = sent[5 - link] + job.offsets.sent[link] if job.clock == Clock.MEASURED else 0.0
+        eta[link] -= noise_of_r * scaled
 
 
 def _noise_of_r(job: Job, filters: Filters, r: list[np.ndarray], index: np.ndarray) -> np.ndarray:

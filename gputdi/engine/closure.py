@@ -109,7 +109,9 @@ def closure_filters(
     sampling, bits = delay_table.sampling, design.stretch_bits
     origin, constant = grid_origin(sampling, 1 << bits), delay_table.coarse.values.shape[1] == 1
     middles = np.arange(origin, 1 if constant else sampling.size, 1 << bits) + (1 << bits) / 2
-    before, here, after = (coarse_delays(delay_table, middles + side) for side in (-8, 0, 8))
+    before, here, after = np.hsplit(
+        coarse_delays(delay_table, np.add.outer([-8, 0, 8], middles).ravel()), 3
+    )
     rates = (after - before) / 16
     ends, speeds = _lags(design, here, rates)
     lags, (rows, steps) = _first_lags(design, ends), _tables(design)
@@ -117,7 +119,7 @@ def closure_filters(
     factors = _factors_of_weights(design, rates, clock, doppler)
     for step, numbers in _alike(design):
         values = (each[numbers].ravel() for each in (lags, *ends, *speeds))
-        weights = np.vstack(list(_weights(step, design.order, *values))) * factors[numbers].ravel()
+        weights = _weights(step, design.order, *values) * factors[numbers].ravel()
         columns = steps[numbers, 3] + np.arange(len(weights))[:, None]
         table[:, columns.ravel()] = weights.reshape(-1, middles.size).T
     return Filters(rows, steps, lags.T.copy(), table, _rates(delay_table, delays), origin, bits)
@@ -286,41 +288,41 @@ def _weights(
     end: np.ndarray,
     start_rate: np.ndarray,
     end_rate: np.ndarray,
-) -> Iterator[np.ndarray]:
+) -> np.ndarray:
     """A step's weights, as (taps, stretches); then, if the step drifts, their change per sample."""
     taps = _taps(step, order)
     if _adds_whole_samples(step):
-        yield np.ones((taps, 1))
-    elif step.end is None:
-        yield _lagrange(lag - start, order)
-        if step.drifts:
-            yield -start_rate * _lagrange(lag - start, order, 1)
+        return np.ones((taps, 1))
+    if step.end is None:
+        weights, slopes = _lagrange(lag - start, order)
+        change = -start_rate * slopes
     else:
-        yield _sum_until(lag - start, taps, order) - _sum_until(lag - end, taps, order)
-        if step.drifts:
-            early, late = (_sum_until(lag - each, taps, order, 1) for each in (start, end))
-            yield end_rate * late - start_rate * early
+        both = _sum_until(np.concatenate([lag - start, lag - end]), taps, order)
+        early, late = both[..., : lag.size], both[..., lag.size :]
+        weights, change = early[0] - late[0], end_rate * late[1] - start_rate * early[1]
+    return np.concatenate([weights, change]) if step.drifts else weights
 
 
-def _sum_until(position: np.ndarray, taps: int, order: int, derivative: int = 0) -> np.ndarray:
-    """The weights that interpolate the running sum, at `position` taps past the first."""
+def _sum_until(position: np.ndarray, taps: int, order: int) -> np.ndarray:
+    """As `_lagrange`, for interpolating the running sum at `position` taps past the first."""
     skipped = np.ceil(position - _NUDGE).astype(int) - (order + 1) // 2
-    tails = np.zeros((order + 2, position.size))
-    tails[order::-1] = np.cumsum(_lagrange(position - skipped, order, derivative)[::-1], axis=0)
-    rows = np.clip(np.arange(taps)[:, None] - skipped, 0, order + 1)
-    return tails[rows, np.arange(position.size)]
+    tails = np.zeros((2, order + 2, position.size))
+    tails[:, order::-1] = _lagrange(position - skipped, order)[:, ::-1].cumsum(axis=1)
+    rows = (np.arange(taps)[:, None] - skipped).clip(0, order + 1)
+    return tails[:, rows, np.arange(position.size)]
 
 
-def _lagrange(position: np.ndarray, order: int, derivative: int = 0) -> np.ndarray:
-    """Lagrange weights, or their derivatives, with shape (taps, positions)."""
-    powers = np.vander(position - order / 2, order + 1 - derivative, increasing=True)
-    return np.einsum("pt,np->tn", _polynomials(order, derivative), powers)
+def _lagrange(position: np.ndarray, order: int) -> np.ndarray:
+    """Lagrange weights and their derivatives, with shape (2, taps, positions)."""
+    powers = np.vander(position - order / 2, order + 1, increasing=True)
+    return np.einsum("dtp,np->dtn", _polynomials(order), powers)
 
 
 @cache
-def _polynomials(order: int, derivative: int) -> np.ndarray:
-    """A column for each tap: its weight, in rising powers of the distance from the centre."""
+def _polynomials(order: int) -> np.ndarray:
+    """Each tap's weight and its derivative, in rising powers of the distance from the centre."""
     nodes = np.arange(order + 1) - order / 2
     others = [np.delete(nodes, j) for j in range(order + 1)]
-    columns = [np.poly(rest) / np.prod(x - rest) for x, rest in zip(nodes, others, strict=True)]
-    return np.polynomial.polynomial.polyder(np.array(columns).T[::-1], derivative)
+    rows = [np.poly(rest) / np.prod(x - rest) for x, rest in zip(nodes, others, strict=True)]
+    slopes = [np.append(0.0, np.polyder(row)) for row in rows]
+    return np.array([rows, slopes])[..., ::-1].copy()

@@ -1,13 +1,15 @@
-"""The plans that form a list of combinations, some with closure and some without."""
+"""Forms a list of combinations, some with closure and some without."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 from gputdi.algebra.combination import Combination
 from gputdi.algebra.factors import Mix, common_parts
 from gputdi.engine.execute import execute, mixed
 from gputdi.engine.laser_residual import quietness
-from gputdi.engine.plan import Plan, PlanOptions, make_plan, missing_link
+from gputdi.engine.plan import Plan, PlanOptions, joined, make_plan, missing_link, widest
 from gputdi.engine.tiling import tolerance_for
 from gputdi.records.measurements import Measurements, RecordTables
 from gputdi.records.metadata import metadata_of
@@ -17,13 +19,21 @@ from gputdi.utils.arrays import Array, device_of
 Output = tuple[Combination, bool]
 
 
+class _Group(NamedTuple):
+    """The distinct outputs that take closure, or those that do not."""
+
+    closed: bool
+    values: tuple[Combination, ...]
+    parts: tuple[Combination, ...]  # what the plan forms: their common parts, or else themselves
+
+
 @dataclass(frozen=True)
 class Evaluator:
-    """Closure runs between the engine's two passes, so its outputs have a plan of their own."""
+    """The plans for outputs without closure and with it, and how the outputs follow from those."""
 
     plans: tuple[Plan, ...]
-    mixes: tuple[Mix | None, ...]  # of each plan that forms common parts, how those are summed
-    places: tuple[tuple[int, int], ...]  # of each output: its plan, and its row in that plan
+    mix: Mix  # if the plans form common parts, how each distinct output sums them
+    places: tuple[int, ...]  # of each output, among those sums or else the plans' rows
     impossible: tuple[int, ...]  # the outputs that need a link which the record lacks
 
     @staticmethod
@@ -44,48 +54,56 @@ class Evaluator:
         options = PlanOptions(
             clock, order, probe.eta is None, probe.ref_sideband is not None, quiet
         )
-        groups = {
-            closed: tuple(dict.fromkeys(value for value, its in outputs if its == closed))
-            for _, closed in outputs
-        }
-        plans, mixes, tiled = [], [], _can_tile(probe, tables, clock)
-        for closed, group in groups.items():
+        groups, mix, places = _groups_and_sums(tuple(outputs))
+        plans: tuple[Plan, ...] = ()
+        for closed, values, parts in groups:
             tolerance = 0.0
-            if tiled:
-                tolerance = tolerance_for(accuracy_of or group, tables.delay_table, quiet)
-            parts, mix = common_parts(group) or (group, None)
-            plans.append(make_plan(parts, tables, options, tolerance, closed))
-            mixes.append(mix)
-        places = [(list(groups).index(closed), groups[closed].index(v)) for v, closed in outputs]
+            if _can_tile(probe, tables, clock):
+                tolerance = tolerance_for(accuracy_of or values, tables.delay_table, quiet)
+            plans += (make_plan(parts, tables, options, tolerance, closed),)
+        plans = joined(*plans) if len(plans) == 2 else plans
         lacking = [k for k, (value, _) in enumerate(outputs) if missing_link(value, tables, clock)]
-        return Evaluator(tuple(plans), tuple(mixes), tuple(places), tuple(lacking))
+        return Evaluator(plans, mix, places, tuple(lacking))
 
     @property
     def margins(self) -> tuple[int, int]:
-        before, after = (max(plan.margins[side] for plan in self.plans) for side in (0, 1))
-        return before, after
+        return widest(*(plan.margins for plan in self.plans))
 
     @property
     def overlap(self) -> tuple[int, int]:
         # With whole tiles in every chunk, their shifts need no extrapolation.
-        before, after = (
-            max(plan.overlap[side] + plan.tiles.length for plan in self.plans) for side in (0, 1)
-        )
-        return before, after
+        before, after = widest(*(plan.overlap for plan in self.plans))
+        tile = max(plan.tiles.length for plan in self.plans)
+        return before + tile, after + tile
 
     def __call__(self, data: Measurements, backend: str) -> list[Array]:
         """A row for each output, on the back end's device."""
-        results = []
-        for plan, mix in zip(self.plans, self.mixes, strict=True):
-            formed = execute(plan, data, backend)
-            results.append(mixed(list(formed), mix, backend) if mix else formed)
-        rows = [results[plan][row] for plan, row in self.places]
+        formed = [row for plan in self.plans for row in execute(plan, data, backend)]
+        formed = mixed(formed, self.mix, backend) if self.mix else formed
+        rows = [formed[place] for place in self.places]
         with device_of(rows[0]):
             for number in self.impossible:
                 rows[number] = rows[number] * float("nan")
         # Equal combinations under two names still get an array each.
         repeated = [place in self.places[:number] for number, place in enumerate(self.places)]
         return [row.copy() if again else row for row, again in zip(rows, repeated, strict=True)]
+
+
+@lru_cache(maxsize=16)
+def _groups_and_sums(
+    outputs: tuple[Output, ...],
+) -> tuple[tuple[_Group, ...], Mix, tuple[int, ...]]:
+    """The groups, with the closed one last, and the `mix` and `places` of `Evaluator`."""
+    groups, sums, rows = list[_Group](), dict[Output, tuple[tuple[int, float], ...]](), 0
+    for closed in sorted({closed for _, closed in outputs}):
+        values = tuple(dict.fromkeys(value for value, its in outputs if its == closed))
+        parts, mix = common_parts(values) or (values, [[(k, 1.0)] for k in range(len(values))])
+        for value, own in zip(values, mix, strict=True):
+            sums[value, closed] = tuple((rows + row, weight) for row, weight in own)
+        groups.append(_Group(closed, values, parts))
+        rows += len(parts)
+    shared = any(group.parts != group.values for group in groups)
+    return tuple(groups), tuple(sums.values()) * shared, tuple(map(list(sums).index, outputs))
 
 
 def _can_tile(probe: Measurements, tables: RecordTables, clock: bool) -> bool:

@@ -20,6 +20,7 @@ from gputdi.backends.interface import (
     Streams,
     Tiles,
     Tree,
+    Unclosed,
 )
 from gputdi.engine.closure import closure_filters
 from gputdi.engine.devices import running_on
@@ -50,12 +51,11 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
         delays = curves_on(delay_table.curves, xp)
         given = beat_notes.curves if beat_notes and clock == Clock.LINEAR else None
         notes, tree = curves_on(given, xp) if given else delays, tree_on(plan.tree, backend)
-        tiles = plan.tiles._replace(origin=grid_origin(delay_table.sampling, plan.tiles.length))
+        tiles = _placed(plan.tiles, delay_table)
         doppler = data.units != "phase"
         closure = plan.closure and _filters_on(
             closure_filters(plan.closure, delay_table, data.delays, clock, doppler), backend
         )
-        tiles = tiles if delay_table.smooth else Tiles()
         settings = clock, doppler, plan.order, plan.overlap, tiles, closure or None
         links = (
             ALL_LINKS if closure else sum(1 << link for link in set(plan.tree.edges[:, 0].tolist()))
@@ -69,6 +69,9 @@ def execute(plan: Plan, data: Measurements, backend_name: str) -> Array:
         for spacecraft in plan.lone_benches:
             streams, totals = _bypass_references(streams, spacecraft, totals, modulation, xp)
         job = Job(streams, delays, notes, tree, stream_offsets(None, 0, None), *settings, links)
+        if early := plan.unclosed:
+            own = tree_on(early.tree, backend), _placed(early.tiles, delay_table)
+            job = job._replace(unclosed=Unclosed(*own, early.outputs))
         spans = blocks(delay_table.sampling, totals.block_length if totals else 0)
         for block, (start, stop) in enumerate(spans):
             offsets = stream_offsets(totals, block, modulation)
@@ -91,6 +94,11 @@ def mixed(rows: Sequence[Array], mix: Mix, backend_name: str) -> Array:
         sums = [[Summand(rows[row], weight) for row, weight in own] for own in mix]
         backend.mix(sums, 0, rows[0].size, out)
         return out
+
+
+def _placed(tiles: Tiles, delay_table: DelayTable) -> Tiles:
+    origin = grid_origin(delay_table.sampling, tiles.length)
+    return tiles._replace(origin=origin) if delay_table.smooth else Tiles()
 
 
 def _filters_on(filters: Filters, backend: Backend) -> Filters:

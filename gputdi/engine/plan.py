@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +12,7 @@ import numpy as np
 from gputdi.algebra.catalogue import CombinationLike, Combinations, combination
 from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.polynomial import clock_obstacle
-from gputdi.backends.interface import Tiles, Tree
+from gputdi.backends.interface import Tiles, Tree, Unclosed
 from gputdi.backends.stencil import extent
 from gputdi.engine.closure import ClosureDesign, closure_support, design_for
 from gputdi.engine.laser_residual import laser_excess
@@ -56,6 +56,7 @@ class Plan:
     tiles: Tiles
     closure: ClosureDesign | None
     lone_benches: tuple[int, ...]  # the spacecraft, from 0, that have lost one reference beat note
+    unclosed: Unclosed | None = None  # the first combinations, if only the others take closure
 
 
 def make_plan(
@@ -83,6 +84,24 @@ def make_plan(
         design,
         tuple(sorted(lone)),
     )
+
+
+def joined(unclosed: Plan, closed: Plan) -> tuple[Plan, ...]:
+    """One plan for both, if they have the same first pass. Each keeps its results to the bit."""
+    if unclosed.tiles.length != closed.tiles.length:
+        return unclosed, closed
+    margins, overlap = (
+        widest(unclosed.margins, closed.margins),
+        widest(unclosed.overlap, closed.overlap),
+    )
+    early = Unclosed(unclosed.tree, unclosed.tiles, len(unclosed.combinations))
+    values = unclosed.combinations + closed.combinations
+    return (replace(closed, combinations=values, margins=margins, overlap=overlap, unclosed=early),)
+
+
+def widest(*supports: tuple[int, int]) -> tuple[int, int]:
+    """The most samples that any needs before an output, and after it."""
+    return max(before for before, _ in supports), max(after for _, after in supports)
 
 
 def keyed_combinations(asked: Combinations) -> dict[Any, Combination]:
@@ -176,8 +195,8 @@ def _margins_and_overlap(
         for link, ends in limits
     }
     if closure:
-        widest = np.max(list(first_pass.values()), axis=0) * modulated + closure
-        first_pass = {link: np.maximum(own, widest).tolist() for link, own in first_pass.items()}
+        longest = np.max(list(first_pass.values()), axis=0) * modulated + closure
+        first_pass = {link: np.maximum(own, longest).tolist() for link, own in first_pass.items()}
     before = after = 0
     for value in combinations:
         for link, word, _ in terms_of(value):

@@ -108,6 +108,7 @@ def closure_helps(value: Combination, basis: NoiseAndBeatNotes, arm: float) -> b
     return _helps(value, noise, sci, ref, modulation, float(f"{arm:.2g}"))
 
 
+@lru_cache(maxsize=1024)
 def _is_near_its_floor(value: Combination) -> bool:
     """These combinations gain little, and keep the paper's method whatever the beat notes are."""
     return value in map(combination, ("X2", "Y2", "Z2", "U16_3"))

@@ -19,6 +19,7 @@ from gputdi.engine.plan import (
     links_of,
     missing_link,
     warn_of_laser_noise,
+    widest,
 )
 from gputdi.errors import DataWarning, InputError
 from gputdi.model.closure_policy import Closure, NoiseAndBeatNotes, choose_closure, closure_mode
@@ -118,8 +119,7 @@ class Combine:
 
     @property
     def overlap(self) -> tuple[int, int]:
-        every = [each.overlap for each in (*self.evaluators, *self.without_closure)]
-        return max(before for before, _ in every), max(after for _, after in every)
+        return widest(*(each.overlap for each in (*self.evaluators, *self.without_closure)))
 
     def __call__(self, chunk: Chunk, backend: str) -> Chunk:
         data, evaluator = chunk.data, self.evaluators[chunk.epoch]

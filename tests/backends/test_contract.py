@@ -184,3 +184,16 @@ def test_sums_of_rows_with_drifting_weights(backend):
     first, second, third = rows[:, 70:2470]
     expected[:, 70:2470] = (2 + 1e-3 * past) * first - third, 0.5 * second
     assert_same(to_host(out), expected, 1e-14)
+
+
+@pytest.mark.parametrize(("stride", "length"), [(10, 1341), (3, 403), (32, 640), (7, 13), (2, 5)])
+def test_decimation_is_a_strided_correlation_whose_gaps_are_no_wider(backend, stride, length):
+    generator = np.random.default_rng(0)
+    x, taps = generator.standard_normal(20_000), generator.standard_normal(length)
+    x[[5000, 12_345]] = np.nan, np.inf
+    padded = np.pad(x, (3 * stride, length), constant_values=np.nan)
+    expected = np.correlate(padded, taps)[::stride]
+    with running_on(backend) as kernels:
+        xp, out = kernels.xp, kernels.xp.empty(expected.size)
+        kernels.decimate(xp.asarray(x), xp.asarray(taps), -3 * stride, stride, out)
+    assert_same(out, np.where(np.isfinite(expected), expected, np.nan), 1e-12)

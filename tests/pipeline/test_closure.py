@@ -43,6 +43,23 @@ def test_back_ends_agree_to_rounding(backend, make):
     assert lost < lost_before + 120 + 45
 
 
+@pytest.mark.parametrize(("drift", "plans"), [(1e-7, 1), (2e-6, 2)])
+def test_outputs_without_closure_do_not_change_beside_one_with_it(backend, drift, plans):
+    """They share one plan, unless the clocks drift so fast that T2 needs shorter tiles."""
+    clocks = Clocks(rates=(drift, -drift, 0.0))
+    data = gputdi.simulate(800, instrument=Instrument(clocks=clocks))
+    data.sci["23"][1600] = np.nan
+    together, *apart = (
+        gputdi.process(data, names, backend=backend)
+        for names in (["T2", "A2", "E2"], ["A2", "E2"], ["T2"])
+    )
+    assert together.settings["closure"] == {"T2": True, "A2": False, "E2": False}
+    assert backend == "numpy" or len({each.settings["tile"] for each in apart}) == plans
+    for each in apart:
+        for name in each:
+            assert_same(together[name], each[name], 0)
+
+
 def test_t2_of_a_lisa_instrument_file_reaches_its_floor(shared):
     data = gputdi.read(shared / "instrument-2.3-long.h5")
     floors = floor.read_floor(shared / "instrument-2.3-long.floor.h5")

@@ -19,6 +19,7 @@ from gputdi.backends.cpu.workspace import (
     Method,
     Projections,
     StreamsPresent,
+    Walk,
 )
 from gputdi.backends.expansion import LONGEST_TILE, R_ORDER, inverse_denominators, reduced_weights
 from gputdi.backends.interface import (
@@ -29,7 +30,6 @@ from gputdi.backends.interface import (
     StrainJob,
     Streams,
     Sums,
-    Tree,
 )
 from gputdi.backends.stencil import stencil
 
@@ -113,8 +113,8 @@ def _both_passes(
     out: np.ndarray,
 ) -> None:
     inputs = Inputs(_addresses(rows), job.links)
-    tickets, method = np.zeros(1, np.int64), _method(job)
-    second_pass = (_link_weights(job.tree, len(out)), None) if job.tiles.length else (None, True)
+    tickets, method = np.zeros(1, np.int64), _method(job, len(out))
+    second_pass = (_link_weights(method), None) if job.tiles.length else (None, True)
 
     def task(*_: int) -> None:
         memory = _thread_memory(job, row_count, len(out), out.shape[-1])
@@ -123,24 +123,26 @@ def _both_passes(
     in_parallel(task, *samples, len(job.tree.edges))
 
 
-def _link_weights(tree: Tree, outputs: int) -> np.ndarray:
+def _link_weights(method: Method) -> np.ndarray:
     """Each output's weights, summed for each link. They cancel from generation 1.5 on."""
-    edges, sums = Edge._make(tree.edges.T), np.zeros((outputs, 6))
-    links = np.repeat(edges.link, edges.last_use - edges.first_use)
-    np.add.at(sums, (tree.use_outputs, links), tree.use_weights)
+    sums = np.zeros((sum(walk.outputs for walk in method.walks), 6))
+    for tree, _, first, _ in (walk for walk in method.walks if walk.outputs):
+        edges = Edge._make(tree.edges.T)
+        links = np.repeat(edges.link, edges.last_use - edges.first_use)
+        np.add.at(sums[first:], (tree.use_outputs, links), tree.use_weights)
     return sums
 
 
-def _method(job: Job) -> Method:
+def _method(job: Job, outputs: int) -> Method:
+    tree, tiles, early = job.unclosed or (job.tree, job.tiles, 0)
     return Method(
         job.delays,
         job.beat_notes,
-        job.tree,
+        (Walk(tree, tiles, 0, early), Walk(job.tree, job.tiles, early, outputs - early)),
         job.offsets,
         stencil(job.order),
         np.concatenate([inverse_denominators(order) for order in (job.order, R_ORDER)]),
         reduced_weights(job.order) if job.tiles.length else np.zeros((0, 0)),
-        job.tiles,
         int(job.clock),
         float(job.doppler),
         job.overlap,
@@ -149,7 +151,7 @@ def _method(job: Job) -> Method:
 
 def _thread_memory(job: Job, row_count: int, outputs: int, size: int) -> Memory:
     tiles = min(max(size // (_SPANS * LONGEST_TILE), _FEWEST_TILES), _MOST_TILES)
-    span = LONGEST_TILE * max(tiles, -(-4 * sum(job.overlap) // LONGEST_TILE))
+    span = LONGEST_TILE * max(tiles, -(-10 * sum(job.overlap) // LONGEST_TILE))
     # An odd number of cache lines keeps the rows from falling on the same cache sets.
     length = (min(span + sum(job.overlap) + WIDTH, size) + OVERRUN) // 16 * 16 + 24
     rows = _memory("window", row_count * length) + 8 * length * np.arange(row_count)

@@ -36,13 +36,14 @@ def close_window(window: Window, filters: Filters, offsets: StreamOffsets, work:
             k = end
     for link in range(6):
         noise, r = _filter_row(window, link), pointer(window.rows[R + link])
-        for k in range(size):
-            r[k] -= noise[k]
-        # Either way eta takes on the gaps of r.
         eta, sent = pointer(window.rows[ETA + link]), pointer(window.rows[SENT + 5 - link])
         constant, measured = offsets.sent[link], work.clock == _MEASURED
-        for k in range(size):
-            eta[k] -= noise[k] * (sent[k] + constant if measured else 0.0)
+        for k in range(0, size, WIDTH):
+            change = load(noise, k)
+            store(r, k, load(r, k) - change)
+            # Either way eta takes on the gaps of r.
+            scale = load(sent, k) + constant if measured else spread(0.0)
+            store(eta, k, load(eta, k) - change * scale)
 
 
 @inlined

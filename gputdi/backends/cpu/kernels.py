@@ -29,7 +29,7 @@ from gputdi.backends.cpu.workspace import (
     Projections,
     StreamsPresent,
     Window,
-    Workspace,
+    workspace_of,
 )
 from gputdi.backends.interface import Filters
 from gputdi.backends.stencil import Stencil
@@ -82,22 +82,13 @@ def combine(
     it needs. `on_tiles` has each output's sum of weights for each link.
     """
     (start, stop), (before, after), span = samples, method.overlap, memory.span
-    outputs, batch, size = out.shape
-    work = Workspace(
-        pointer(memory.scratch),
-        taps_of(method.stencil),
-        table_of(method.delays, size),
-        table_of(method.beat_notes, size),
-        method.clock,
-        method.doppler,
-        method.tiles,
-        pointer(method.denominators.ctypes.data),
-        pointer(method.reduced.ctypes.data),
-    )
+    _, batch, size = out.shape
+    grid = method.walks[1].tiles
+    work = workspace_of(method, grid, memory, size)
     turn, ticket = -1, take_ticket(tickets.ctypes.data)
     while start < stop:
         number, begin = divmod(start, size)
-        end = min(begin + span - (begin - method.tiles.origin) % span, size, stop - number * size)
+        end = min(begin + span - (begin - grid.origin) % span, size, stop - number * size)
         start, turn = start + end - begin, turn + 1
         if turn != ticket:
             continue
@@ -116,20 +107,23 @@ def combine(
             )
         else:
             window = Window(inputs.addresses, 0, size)
-        if closure is not None:
-            close_window(window, closure, method.offsets, work)
-        target = offset(pointer(out.ctypes.data), number * size), outputs, batch * size
-        levels, length = method.offsets.eta, method.tiles.length
-        if on_tiles is not None:
-            while begin < end:
-                count = min(length - (begin - method.tiles.origin) % length, end - begin)
-                walk_tile(window, method.tree, levels, on_tiles, work, begin, count, target)
-                begin += count
-        if direct is not None:
-            for index in range(begin, end, BATCH):
-                walk_directly(
-                    window, method.tree, levels, work, index, min(BATCH, end - index), target
-                )
+        for stage in range(2):
+            if closure is not None and stage == 1:
+                close_window(window, closure, method.offsets, work)
+            tree, tiles, first, outputs = method.walks[stage]
+            if not outputs:
+                continue
+            rows = offset(pointer(out.ctypes.data), (first * batch + number) * size)
+            target, levels, index = (rows, outputs, batch * size), method.offsets.eta, begin
+            own = workspace_of(method, tiles, memory, size)
+            if on_tiles is not None:
+                while index < end:
+                    count = min(tiles.length - (index - tiles.origin) % tiles.length, end - index)
+                    walk_tile(window, tree, levels, on_tiles[first:], own, index, count, target)
+                    index += count
+            if direct is not None:
+                for index in range(begin, end, BATCH):
+                    walk_directly(window, tree, levels, own, index, min(BATCH, end - index), target)
         ticket = take_ticket(tickets.ctypes.data)
 
 

@@ -24,7 +24,6 @@ from gputdi.backends.cpu.lanes import (
     where_positive,
 )
 from gputdi.backends.cpu.workspace import (
-    BATCH,
     COEFFICIENTS,
     LEVELS,
     TOTALS,
@@ -40,7 +39,9 @@ from gputdi.backends.interface import Clock, Six, Tree
 from gputdi.backends.stencil import FADE
 
 _MEASURED = int(Clock.MEASURED)
-_STRIDE = BATCH + 8  # between the rows of coefficients
+# The coefficients of so many samples fit the first-level cache, and three blocks cover a tile.
+_BLOCK = 416
+_STRIDE = _BLOCK + 8  # between the rows of coefficients
 # Wide enough that rounding cannot count a sample twice or not at all.
 _ODD_FADE = 2.0**-20
 # What is kept of a waiting reading.
@@ -79,8 +80,8 @@ def read_waiting(
     for link in range(6):
         low, high = _bases(work, waiting, link, count)
         level = row(work, LEVELS)[link] + (offsets[link] if measured else 0.0)
-        for first in range(low, high, BATCH):
-            size = min(BATCH, high - first)
+        for first in range(low, high, _BLOCK):
+            size = min(_BLOCK, high - first)
             _make_coefficients(window, link, index + first, size, work)
             for number in range(waiting):
                 kept = offset(row(work, WAITING), number * _FIELDS)

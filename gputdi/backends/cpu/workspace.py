@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gputdi.backends.cpu.compiling import inlined
-from gputdi.backends.cpu.curves import Table
-from gputdi.backends.cpu.interpolation import Taps
-from gputdi.backends.cpu.lanes import Pointer, offset
+from gputdi.backends.cpu.curves import Table, table_of
+from gputdi.backends.cpu.interpolation import Taps, taps_of
+from gputdi.backends.cpu.lanes import Pointer, offset, pointer
 from gputdi.backends.expansion import LONGEST_TILE
 from gputdi.backends.interface import STACK_DEPTH, StreamOffsets, Tiles, Tree
 from gputdi.backends.stencil import Stencil
@@ -48,17 +48,25 @@ class Projections(NamedTuple):
     step_bits: int
 
 
+class Walk(NamedTuple):
+    """A tree, and its rows of the result, of which there may be none."""
+
+    tree: Tree
+    tiles: Tiles
+    first_output: int
+    outputs: int
+
+
 class Method(NamedTuple):
     """A `Job` without its streams, and with the weights of its interpolation."""
 
     delays: KnotTable
     beat_notes: KnotTable
-    tree: Tree
+    walks: tuple[Walk, Walk]  # before closure and after it
     offsets: StreamOffsets
     stencil: Stencil
     denominators: np.ndarray
     reduced: np.ndarray
-    tiles: Tiles
     clock: int
     doppler: float
     overlap: tuple[int, int]
@@ -90,6 +98,21 @@ class Window(NamedTuple):
     rows: np.ndarray
     start: int
     stop: int
+
+
+@inlined
+def workspace_of(method: Method, tiles: Tiles, memory: Memory, size: int) -> Workspace:
+    return Workspace(
+        pointer(memory.scratch),
+        taps_of(method.stencil),
+        table_of(method.delays, size),
+        table_of(method.beat_notes, size),
+        method.clock,
+        method.doppler,
+        tiles,
+        pointer(method.denominators.ctypes.data),
+        pointer(method.reduced.ctypes.data),
+    )
 
 
 @inlined

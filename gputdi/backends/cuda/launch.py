@@ -61,6 +61,11 @@ def decimate(x: Array, taps: Array, first: int, stride: int, out: Array) -> None
 
 
 def combine(job: Job, start: int, stop: int, out: Array) -> None:
+    if early := job.unclosed:
+        # Here the first pass depends on the tolerance, so sharing it would change the results.
+        alone = job._replace(tree=early.tree, tiles=early.tiles, closure=None, unclosed=None)
+        combine(alone, start, stop, out[: early.outputs])
+        out = out[early.outputs :]
     first, last = (0, job.size) if job.has_eta and not job.tiles.length else job.window(start, stop)
     if job.has_eta:
         rows = [stream[first:last] for stream in job.streams.eta]
