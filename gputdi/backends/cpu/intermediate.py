@@ -55,11 +55,17 @@ def _has(links: int, link: int) -> bool:
 
 @subroutine
 def fill_window(
-    window: Window, inputs: Inputs, present: StreamsPresent, offsets: StreamOffsets, work: Workspace
+    window: Window,
+    inputs: Inputs,
+    present: StreamsPresent,
+    offsets: StreamOffsets,
+    work: Workspace,
+    direct: bool | None,
 ) -> None:
     """Compute eta and r for the links that have their bit set in `inputs.links`.
 
-    The streams must have at least WIDTH samples from the window's start on.
+    The streams must have at least WIDTH samples from the window's start on. `direct` is None on
+    tiles, so that Numba then leaves out direct evaluation.
     """
     streams, links = inputs.addresses, inputs.links
     for spacecraft in range(3):
@@ -75,7 +81,10 @@ def fill_window(
         far = Source(sent, modulation, with_modulation, window.start, window.stop)
         index = window.start
         while index < window.stop:
-            count = _read_far(far, link, index, work)
+            if direct is None:
+                count = _read_far_on_tile(far, link, index, work)
+            else:
+                count = _read_far(far, link, index, work)
             _add_received(window, offsets, work, link, with_modulation, index, count)
             index += count
 
@@ -133,14 +142,24 @@ def _split_sidebands(
 
 
 @inlined
+def _carry_gaps(source: Pointer, target: Pointer, count: int) -> None:
+    """Copy the gaps of r into eta, so that r's shorter stencil on tiles does not narrow them."""
+    for k in range(count):
+        target[k] += 0.0 * source[k]
+
+
+@inlined
 def _read_far(far: Source, link: int, index: int, work: Workspace) -> int:
     """Read what arrives from `index` on, and the link's rate. Returns for how many samples."""
+    count, light_time = min(BATCH, far.stop - index), row(work, LIGHT_TIME)
+    curve_batch(work.delays, link, index, count, zeros(work), (light_time, row(work, RATE)))
+    read_batch(far, index, count, light_time, work.taps, (row(work, FIRST), row(work, SECOND)))
+    return count
+
+
+@inlined
+def _read_far_on_tile(far: Source, link: int, index: int, work: Workspace) -> int:
     rate, received, noise = row(work, RATE), row(work, FIRST), row(work, SECOND)
-    if not work.tiles.length:
-        count, light_time = min(BATCH, far.stop - index), row(work, LIGHT_TIME)
-        curve_batch(work.delays, link, index, count, zeros(work), (light_time, rate))
-        read_batch(far, index, count, light_time, work.taps, (received, noise))
-        return count
     tile = index - (index - work.tiles.origin) % work.tiles.length
     count = min(tile + work.tiles.length, far.stop) - index
     shift = shift_through(stepped((0.0, 0.0, 0.0), link, 0, tile, work), tile, work)
@@ -172,11 +191,11 @@ def _add_received(
     constant, scale = offsets.sent[link], offsets.inverse_modulation[link]
     eta = offset(pointer(window.rows[ETA + link]), index - window.start)
     r = offset(pointer(window.rows[R + link]), index - window.start)
-    # The gaps of r are copied into eta, so that r's shorter stencil on tiles does not narrow them.
-    carries_gaps = work.clock == _LINEAR and work.tiles.length > 0
-    for k in range(count):
-        if with_modulation:
+    if with_modulation:
+        for k in range(count):
             r[k] += (1 - work.doppler * rate[k]) * noise[k] * scale
-        change = r[k] if work.clock == _MEASURED else -work.doppler * rate[k]
-        added = received[k] + change * (received[k] + constant)
-        eta[k] += added + 0.0 * r[k] if carries_gaps else added
+    change, sign = (r, 1.0) if work.clock == _MEASURED else (rate, -work.doppler)
+    for k in range(count):
+        eta[k] += received[k] + sign * change[k] * (received[k] + constant)
+    if work.clock == _LINEAR and work.tiles.length:
+        _carry_gaps(r, eta, count)

@@ -95,7 +95,7 @@ def combine(
         last = min(end + after, size)
         window = Window(memory.rows, max(min(begin - before, last - WIDTH), 0), last)
         if beat_notes is not None:
-            fill_window(window, inputs, beat_notes, method.offsets, work)
+            fill_window(window, inputs, beat_notes, method.offsets, work, direct)
         elif waves is not None:
             plus, cross = pointer(inputs.addresses[0]), pointer(inputs.addresses[1])
             source = Source(
@@ -107,7 +107,7 @@ def combine(
             )
         else:
             window = Window(inputs.addresses, 0, size)
-        for stage in range(2):
+        for stage in range(1 if closure is None else 0, 2):
             if closure is not None and stage == 1:
                 close_window(window, closure, method.offsets, work)
             tree, tiles, first, outputs = method.walks[stage]
