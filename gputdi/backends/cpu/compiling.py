@@ -1,8 +1,10 @@
 """How the kernels are compiled, and cached on disk."""
 
+import gc
 import hashlib
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -77,10 +79,23 @@ def entry_point(function: Any) -> Any:
     # Numba watches only the file that holds the function, so its name carries the others' digest.
     function.__qualname__ += f"_{_digest_of_sources()}"
     kernel = njit(**_OPTIONS)(function)
+    kernel.compile = _no_garbage_collection()(kernel.compile)
     # The cache is a private part of Numba. If a version changes it, kernels compile at each start.
     with suppress(Exception):
         kernel._cache = _forgiving_cache()(function)
     return kernel
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Collections would search the compiler's many objects again and again, for 5% of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @cache
