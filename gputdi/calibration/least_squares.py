@@ -8,6 +8,7 @@ import numpy as np
 
 from gputdi.records.measurements import Measurements
 from gputdi.records.metadata import metadata_of
+from gputdi.utils.welch import orthonormal_cubics
 
 # In Hz. Below this band test-mass noise and foregrounds hide the tilt noise.
 _BAND = 2e-3, 0.5
@@ -113,7 +114,7 @@ def _taper_and_trends(size: int) -> tuple[np.ndarray, np.ndarray]:
     """A squared Tukey window, and an orthonormal basis of the cubics under it."""
     x = (2 * np.arange(size) + 1) / size - 1
     taper = np.sin(np.pi / 2 * np.minimum((1 - np.abs(x)) / _TAPERED, 1)) ** 4
-    return taper, np.linalg.qr(np.vander(x, min(4, size)) * taper[:, None])[0].T.copy()
+    return taper, orthonormal_cubics(taper)
 
 
 def _fast_length(size: int) -> int:

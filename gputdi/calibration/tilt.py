@@ -142,10 +142,8 @@ class _SpanFit:
         for _ in range(_PASSES):
             if not (rest := self._fit(span, taken_off[COUPLINGS:])):
                 return None
-            fit, errors = (
-                rest._replace(values=rest.values + taken_off),
-                np.diag(rest.covariance) ** 0.5,
-            )
+            fit = rest._replace(values=rest.values + taken_off)
+            errors = np.sqrt(np.diag(rest.covariance))
             if (np.abs(rest.values) <= _LARGE_BIAS * errors)[COUPLINGS:].all():
                 break
             taken_off[COUPLINGS:] = fit.values[COUPLINGS:]

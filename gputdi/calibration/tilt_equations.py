@@ -145,7 +145,7 @@ def _columns(
 
 
 def _factors(words: list[Word], lags: np.ndarray) -> np.ndarray:
-    """As `model.transfer`, by products, which are ten times as fast as exponentials."""
+    """Each word's delay factor, by products, which are ten times as fast as exponentials."""
     factors = np.ones((len(words), lags.shape[1]), complex)
     for factor, word in zip(factors, words, strict=True):
         if word:
@@ -154,14 +154,14 @@ def _factors(words: list[Word], lags: np.ndarray) -> np.ndarray:
 
 
 def _weighted(weights: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    """A real matrix times a complex one, in a quarter of the operations of a complex product."""
+    """Multiply complex spectra by a real matrix, in half the operations of a complex product."""
     sums = weights.reshape(-1, len(spectra)) @ spectra.view(float)
     return np.asarray(sums.view(complex).reshape(*weights.shape[:-1], -1))
 
 
 @cache
 def _terms() -> _Terms:
-    """Shorter words come first. A Michelson has a term for every beginning of its words."""
+    """The channels' terms, by the length of their words. Each prefix of a word is a word too."""
     found = [(term, k) for k, name in enumerate(CHANNELS) for term in terms_of(combination(name))]
     found.sort(key=lambda each: len(each[0].word))
     weights, crossings = np.zeros((2, len(LINKS), len(CHANNELS), len(found)))

@@ -15,6 +15,7 @@ import numpy as np
 from gputdi.utils.arrays import runs_of
 from gputdi.utils.intervals import merged
 from gputdi.utils.robust import OUTLIER_SIGMAS, centre_and_spread, median
+from gputdi.utils.welch import orthonormal_cubics
 
 # In Hz: the rate at which the search runs.
 _RATE = 0.4
@@ -88,9 +89,7 @@ def _detrended(x: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _cubics(size: int) -> np.ndarray:
-    """The first four Legendre polynomials, made exactly orthonormal on so many samples."""
-    rows = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), 3).T
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows)
+    return orthonormal_cubics(np.ones(size))
 
 
 def _robust_predictor(x: np.ndarray, order: int) -> np.ndarray:

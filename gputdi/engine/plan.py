@@ -87,7 +87,7 @@ def make_plan(
 
 
 def joined(unclosed: Plan, closed: Plan) -> tuple[Plan, ...]:
-    """One plan for both, if they have the same first pass. Each keeps its results to the bit."""
+    """Merge two plans if their first passes are the same. No result changes by a bit."""
     if unclosed.tiles.length != closed.tiles.length:
         return unclosed, closed
     margins, overlap = (
@@ -100,7 +100,7 @@ def joined(unclosed: Plan, closed: Plan) -> tuple[Plan, ...]:
 
 
 def widest(*supports: tuple[int, int]) -> tuple[int, int]:
-    """The most samples that any needs before an output, and after it."""
+    """The largest of several margins or overlaps, before an output and after it."""
     return max(before for before, _ in supports), max(after for _, after in supports)
 
 

@@ -84,7 +84,8 @@ def choose_tiles(
 
 
 def _part_for_r(length: int, rho: float, fs: float, tolerance: float) -> int:
-    # This figure is measured, and no rough bound, so it may take two shares.
+    """`Tiles.r_part`, by the error of approximation 4 in `gputdi.backends.expansion`."""
+    # That error is measured, and no rough bound, so it may take twice the tolerance.
     while length >= expansion.SHORTEST_TILE:
         if 7e-9 * rho * math.sqrt(length / fs) < 2 * tolerance:
             return length

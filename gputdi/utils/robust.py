@@ -23,7 +23,7 @@ def centre_and_spread(values: Array, most: int = 4096) -> tuple[float, float]:
 
 
 def median(values: np.ndarray) -> np.ndarray:
-    """Of finite values, along the last axis. `numpy.median` takes several times as long."""
+    """The median of finite values along the last axis. On short rows it beats `numpy.median`."""
     ordered, size = np.sort(values), values.shape[-1]
     return np.asarray((ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2)
 

@@ -51,6 +51,10 @@ def _window(length: int, beta: float) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _trends(length: int, beta: float) -> np.ndarray:
-    """The rows are an orthonormal basis of the cubics under the window."""
-    cubics = np.vander(np.linspace(-1, 1, length), 4)
-    return np.linalg.qr(cubics * _window(length, beta)[:, None])[0].T.copy()
+    return orthonormal_cubics(_window(length, beta))
+
+
+def orthonormal_cubics(window: np.ndarray) -> np.ndarray:
+    """The rows are an orthonormal basis of the cubic polynomials times this window."""
+    cubics = np.vander(np.linspace(-1, 1, window.size), min(4, window.size))
+    return np.linalg.qr(cubics * window[:, None])[0].T.copy()

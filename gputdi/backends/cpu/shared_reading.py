@@ -40,6 +40,7 @@ from gputdi.backends.stencil import FADE
 
 _MEASURED = int(Clock.MEASURED)
 # The coefficients of so many samples fit the first-level cache, and three blocks cover a tile.
+# Their eight rows must fit in the three rows of the scratch from COEFFICIENTS on.
 _BLOCK = 416
 _STRIDE = _BLOCK + 8  # between the rows of coefficients
 # Wide enough that rounding cannot count a sample twice or not at all.
