@@ -54,6 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_once
+            # ArviZ, which corner imports, tells programmers of its plans once a day.
+            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
             status = import_module(f"gputdi.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
