@@ -43,9 +43,9 @@ run(short)
 compiler.compile = timed
 print("warm", file=sys.stderr, flush=True)
 input()
-began = time.thread_time()
+began = emulator.thread_seconds()
 total = emulator.host_seconds(lambda: run(source)) - sum(compiling)
-print(json.dumps([total, time.thread_time() - began]), file=sys.stderr)
+print(json.dumps([total, emulator.thread_seconds() - began]), file=sys.stderr)
 """
 # The card stands idle, as the host's time for so short a call would be lost in the driver's.
 _SHORT_CALL = """

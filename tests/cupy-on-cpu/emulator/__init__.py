@@ -24,6 +24,7 @@ __all__ = [
     "host_seconds",
     "least_seconds",
     "profile",
+    "thread_seconds",
 ]
 
 CARD = os.environ.get("CUPY_ON_CPU_CARD") or "A100"
@@ -91,6 +92,12 @@ def host_seconds(call, idle=False):
         return (_host_nanoseconds() - before) / 1e9
     finally:
         binding.idle.value = 0
+
+
+def thread_seconds():
+    """`time.thread_time`, without the time that this thread has spent in the driver."""
+    driver.thread_nanoseconds_outside.restype = ctypes.c_long
+    return driver.thread_nanoseconds_outside() / 1e9
 
 
 def fault_counts():
