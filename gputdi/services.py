@@ -14,6 +14,11 @@ def provide(name: str, load: Callable[[], Callable[..., Any]]) -> None:
     _loaders[name] = load
 
 
+def is_provided(name: str) -> bool:
+    """Whether a service is on offer. A back end offers its own only once it is imported."""
+    return name in _loaders
+
+
 def service(name: str) -> Callable[..., Any]:
     """The function that was provided under this name."""
     return _loaders[name]()

@@ -1,14 +1,8 @@
 // All that gputdi/utils/summary.py wants to know of some rows, in one pass over them.
 
-// Row k is first[k], less second[k] unless that is null.
-struct Rows {
-    const double *first[MOST_ROWS], *second[MOST_ROWS];
-};
-
-// The extremes are of the values that are not NaN. A step is the change to the next sample,
-// and `travel` is the sum of the steps' sizes.
+// The FACTS of gputdi/utils/row_kernels.py, and the sum of the samples.
 struct Summary {
-    double first, total, gaps, zeros, repeats, low, high, least_step, largest_step, travel;
+    double first, gaps, zeros, repeats, travel, low, least_step, high, largest_step, total;
 };
 
 enum { WARP = 32 };
@@ -41,15 +35,15 @@ extern "C" __global__ void summarise(Rows rows, long long size, long long length
     const auto most = [](double a, double b) { return fmax(a, b); };
     const Summary summary = {
         value_at(start),
-        over_the_warp(total, plus),
         over_the_warp(gaps, plus),
         over_the_warp(zeros, plus),
         over_the_warp(repeats, plus),
-        over_the_warp(low, least),
-        over_the_warp(high, most),
-        over_the_warp(least_step, least),
-        over_the_warp(largest_step, most),
         over_the_warp(travel, plus),
+        over_the_warp(low, least),
+        over_the_warp(least_step, least),
+        over_the_warp(high, most),
+        over_the_warp(largest_step, most),
+        over_the_warp(total, plus),
     };
     if (threadIdx.x == 0) {
         reinterpret_cast<Summary*>(out)[1LL * blockIdx.y * gridDim.x + blockIdx.x] = summary;

@@ -12,11 +12,12 @@ from gputdi.io.measurement_file import MeasurementFile
 from gputdi.pipeline.assembly import Pipeline
 from gputdi.pipeline.stage import Chunk
 from gputdi.utils import limits
-from gputdi.utils.arrays import Array, namespace, on_device
+from gputdi.utils.arrays import Array, on_device
 from gputdi.utils.cores import usable_cores
 from gputdi.utils.cuda_streams import pinned_empty
 from gputdi.utils.devices import DeviceMemoryError, explaining_a_full_gpu
 from gputdi.utils.intervals import Run
+from gputdi.utils.row_kernels import stacked_samples
 
 # Input samples. A processor wants its caches, and a GPU enough blocks for all its multiprocessors.
 _CHUNK_SIZES = {"cuda": 1 << 20, "cpu": 1 << 17, "numpy": 1 << 16}
@@ -96,4 +97,4 @@ def _outputs(task: Task, begin: int, end: int) -> Sequence[np.ndarray]:
 
 def _downloaded(rows: list[Array]) -> list[np.ndarray]:
     """One copy into pinned memory, which overlaps the kernels of other streams."""
-    return list(namespace(rows[0]).stack(rows).get(out=pinned_empty((len(rows), rows[0].size))))
+    return list(stacked_samples(rows).get(out=pinned_empty((len(rows), rows[0].size))))

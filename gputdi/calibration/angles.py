@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.calibration.source import PIECE, ParallelMap, Source
+from gputdi.calibration.source import PIECE, ParallelMap, Source, read_length
 from gputdi.records.streams import DWS_NAMES, RowKey
-from gputdi.utils.arrays import Array, namespace, runs_of, to_host
+from gputdi.utils.arrays import Array, runs_of, to_host
 from gputdi.utils.intervals import Run, merged, pieces_of
 from gputdi.utils.robust import OUTLIER_SIGMAS, centre_and_spread, centres_and_spreads
+from gputdi.utils.row_kernels import stacked_samples
 from gputdi.utils.summary import RowSummary
 from gputdi.utils.welch import Welch
 
@@ -43,9 +44,9 @@ def find_repairs(
     for key in product(DWS_NAMES, LINKS):
         zeroed = [] if key in source.keys else [span]
         parts[key] = [AngleRepairs(np.zeros(0, int), np.zeros(0), zeroed, [])]
-    places = product(pieces_of(span, PIECE), DWS_NAMES)
-    for found in parallel_map(partial(_repairs_in_piece, source), places):
-        for key, repairs in found.items():
+    places = product(pieces_of(span, read_length(source)), DWS_NAMES)
+    for found in parallel_map(partial(_repairs_in_stretch, source), places):
+        for key, repairs in found:
             parts[key].append(repairs)
     return {key: _joined(own) for key, own in parts.items()}
 
@@ -59,25 +60,38 @@ def _joined(parts: list[AngleRepairs]) -> AngleRepairs:
     )
 
 
-def _repairs_in_piece(source: Source, place: tuple[Run, str]) -> dict[RowKey, AngleRepairs]:
+def _repairs_in_stretch(
+    source: Source, place: tuple[Run, str]
+) -> list[tuple[RowKey, AngleRepairs]]:
     """Look at one stream's six rows, with some neighbours. Only a faulty row goes to the host."""
-    (low, high), stream = place
+    span, stream = place
     if not (keys := [key for key in source.keys if key[0] == stream]):
-        return {}
-    start = max(low - _NEIGHBOURS, 0)
-    stop = min(high + _NEIGHBOURS, source.sampling.size)
-    rows = source.rows(keys, start, stop)
-    return {
-        key: _repairs(to_host(row), start, slice(low - start, high - start))
-        for key, row, sound in zip(keys, rows, _are_sound(rows), strict=True)
-        if not sound
-    }
+        return []
+    first, last = _with_neighbours(span, source)
+    rows = source.rows(keys, first, last)
+    pieces = pieces_of(span, PIECE)
+    found = []
+    for _, alike in groupby(pieces, lambda piece: np.ptp(_with_neighbours(piece, source))):
+        places = [(key, row, piece) for piece in alike for key, row in zip(keys, rows, strict=True)]
+        rates = [
+            row[slice(*(edge - first for edge in _with_neighbours(piece, source)))]
+            for _, row, piece in places
+        ]
+        for (key, _, piece), own, sound in zip(places, rates, _are_sound(rates), strict=True):
+            if not sound:
+                start = _with_neighbours(piece, source)[0]
+                inner = slice(piece[0] - start, piece[1] - start)
+                found.append((key, _repairs(to_host(own), start, inner)))
+    return found
+
+
+def _with_neighbours(span: Run, source: Source) -> Run:
+    return max(span[0] - _NEIGHBOURS, 0), min(span[1] + _NEIGHBOURS, source.sampling.size)
 
 
 def _are_sound(rows: list[Array]) -> Iterator[bool]:
-    stride = rows[0].size // _PROBES | 1
     summary = RowSummary(rows)
-    probes = to_host(namespace(rows[0]).stack([row[::stride] for row in rows]))
+    probes = to_host(stacked_samples(rows, slice(None, None, rows[0].size // _PROBES | 1)))
     for number, (centre, spread) in enumerate(zip(*centres_and_spreads(probes), strict=True)):
         low, high = summary.extremes(number)
         limit = _SURELY_SOUND * spread

@@ -10,7 +10,7 @@ import numpy as np
 
 from gputdi.algebra.paths import LINKS
 from gputdi.calibration.clocks import ARMS_AGREE
-from gputdi.calibration.range_blocks import piece_length
+from gputdi.calibration.range_blocks import stretch_length
 from gputdi.calibration.ranging import (
     TOLERABLE_ERROR,
     LinkRanges,
@@ -136,11 +136,11 @@ def _reduced(
 ) -> LinkRanges:
     key = (RANGES, link)
     sampling = source.sampling
-    length = piece_length(source.sampling)
     if orbits and ranging.ambiguity:
+        length = stretch_length(sampling, on_gpu=False)
         found = _unwrapped(pieces(source, key, length), link, sampling, ranging, orbits)
     else:
-        spans = pieces_of((0, sampling.size), length)
+        spans = pieces_of((0, sampling.size), stretch_length(sampling, source.on_gpu))
         found = (source.rows([key], *span)[0] for span in spans)
     return reduced_ranges(link, found, sampling)
 

@@ -12,6 +12,7 @@ from gputdi.records.metadata import metadata_of
 from gputdi.utils.arrays import Array, moved, namespace, to_host
 from gputdi.utils.cuda_streams import TableCache
 from gputdi.utils.fourier import fast_length, rfft
+from gputdi.utils.row_kernels import stacked_samples
 from gputdi.utils.welch import orthonormal_cubics
 
 # In Hz. Below this band test-mass noise and foregrounds hide the tilt noise.
@@ -51,7 +52,7 @@ def band_spectra(
     spectra = xp.empty((len(rows), last - first), complex)
     at_once = _ROWS_IN_CACHE if xp is np else len(rows)
     for group in (slice(k, k + at_once) for k in range(0, len(rows), at_once)):
-        tapered = xp.stack([row[:size] for row in rows[group]])
+        tapered = stacked_samples(rows[group], slice(size))
         tapered *= taper
         of_trends = tapered @ trends.T @ trend_spectra[:, 2 * first : 2 * last]
         xp.subtract(rfft(tapered)[:, first:last], of_trends.view(complex), out=spectra[group])
@@ -120,7 +121,9 @@ class _Batch(NamedTuple):
         columns = self.table.view(float)[:, :, :-1]
         channels = self.table.shape[1]
         residual = self.residual(values).view(float)
-        pulls: Array = sum(columns[:, k] * residual[:, k, None] for k in range(channels))
+        pulls = columns[:, 0] * residual[:, 0, None]
+        for channel in range(1, channels):
+            pulls += columns[:, channel] * residual[:, channel, None]
         # Noise that is learnt from the same few bins looks smaller than it is.
         correction = _REDUNDANCY / (1 - 2 * channels / AVERAGED_BINS)
         return 4 * correction * self.gram((pulls[..., ::2] + pulls[..., 1::2])[:, None])

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.calibration.range_blocks import Blocks, average, block_length, piece_length
+from gputdi.calibration.range_blocks import Blocks, average, block_length, stretch_length
 from gputdi.calibration.range_steps import Break, Reset, find_breaks, find_resets, unexplained
 from gputdi.calibration.source import ParallelMap
 from gputdi.errors import InputError, warn
 from gputdi.records.delay_table import Sampling
 from gputdi.records.pseudoranges import MeasuredRanges, no_ranges
 from gputdi.records.quality import Event
-from gputdi.utils.arrays import Array
+from gputdi.utils.arrays import Array, on_device
 from gputdi.utils.intervals import merged
 
 # Knots this many seconds apart follow orbits and clock drift, and stay below the science band.
@@ -110,9 +110,9 @@ class LinkRanges(NamedTuple):
     outliers: np.ndarray  # samples
 
 
-def reduced_ranges(link: str, pieces: Iterable[Array], sampling: Sampling) -> LinkRanges:
-    """Reduce a link's pseudoranges, given as consecutive pieces of `piece_length` samples."""
-    return with_breaks(link, *average(pieces, sampling), sampling)
+def reduced_ranges(link: str, stretches: Iterable[Array], sampling: Sampling) -> LinkRanges:
+    """Reduce a link's pseudoranges, given as consecutive stretches of the `stretch_length`."""
+    return with_breaks(link, *average(stretches, sampling), sampling)
 
 
 def with_breaks(link: str, blocks: Blocks, outliers: np.ndarray, sampling: Sampling) -> LinkRanges:
@@ -172,7 +172,7 @@ def fit_ranges(
 
 def fit_rows(ranges: Mapping[str, Array], sampling: Sampling) -> RangeCalibration:
     """`fit_ranges` for pseudoranges in memory."""
-    length = piece_length(sampling)
+    length = stretch_length(sampling, any(map(on_device, ranges.values())))
     starts = range(0, sampling.size, length)
     reduced = {
         link: reduced_ranges(link, (row[k : k + length] for k in starts), sampling)
@@ -282,7 +282,7 @@ def _fit_link(blocks: Blocks, sampling: Sampling) -> tuple[float, Any, float]:
 def _fit(
     times: np.ndarray, values: np.ndarray, counts: np.ndarray, span: tuple[float, float]
 ) -> Any:
-    from scipy.interpolate import BSpline, make_lsq_spline
+    from scipy.interpolate import BSpline, splrep
 
     if times.size == 1:
         return BSpline(span, values, 0)
@@ -292,5 +292,5 @@ def _fit(
     covered = times.size * np.median(np.diff(times))
     pieces = max(min(round(covered / _KNOT_SPACING), times.size // 12), 1)
     inner = times[np.arange(1, pieces) * times.size // pieces]
-    knots = np.concatenate([[span[0]] * (degree + 1), inner, [span[1]] * (degree + 1)])
-    return make_lsq_spline(times, values, knots, degree, w=np.sqrt(counts))
+    # FITPACK gives the spline of `make_lsq_spline` in a third of the time.
+    return BSpline(*splrep(times, values, np.sqrt(counts), *span, degree, t=inner))

@@ -4,7 +4,7 @@ from functools import partial
 
 from gputdi.algebra.paths import LINKS
 from gputdi.calibration.overview import Overview
-from gputdi.calibration.source import PIECE, ParallelMap, Source
+from gputdi.calibration.source import ParallelMap, Source, read_length
 from gputdi.records.measurements import streams_of
 from gputdi.records.streams import RowKey
 from gputdi.utils.arrays import namespace, runs_of
@@ -19,9 +19,8 @@ def lit_runs(source: Source, overview: Overview, parallel_map: ParallelMap) -> d
     """By link, the samples at which its science beat note is measured."""
     carrier = next(iter(streams_of(overview.probe)))
     keys = [(carrier, link) for link in LINKS if (carrier, link) in source.keys]
-    found = list(
-        parallel_map(partial(_measured_runs, source, keys), pieces_of(overview.span, PIECE))
-    )
+    spans = pieces_of(overview.span, read_length(source))
+    found = list(parallel_map(partial(_measured_runs, source, keys), spans))
     lit: dict[str, list[Run]] = {link: [] for link in LINKS}
     for row, (_, link) in enumerate(keys):
         finite, nonzero = (merged(run for piece in found for run in piece[row][k]) for k in (0, 1))

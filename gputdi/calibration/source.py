@@ -17,13 +17,15 @@ from gputdi.records.measurements import (
 )
 from gputdi.records.streams import RowKey
 from gputdi.utils.aliases import Delays
-from gputdi.utils.arrays import Array, device_of, to_host
+from gputdi.utils.arrays import Array, device_of, on_device, to_host
 from gputdi.utils.checks import real_array
 
 # Like `map`. A run on files passes one that uses threads or a cluster.
 ParallelMap: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 # Samples of a row that are read at a time: 2 MiB.
 PIECE = 1 << 18
+# A GPU's host pays for each operation, whatever its size. So it takes this many pieces at once.
+_PIECES_ON_A_GPU = 4
 # So many probes of a row make a median.
 _ENOUGH_PROBES = 5
 # They are looked for at so many places.
@@ -42,6 +44,10 @@ class Source(Protocol):
     @property
     def keys(self) -> Sequence[RowKey]:
         """The rows that the record holds, whether or not `load` includes them."""
+
+    @property
+    def on_gpu(self) -> bool:
+        """Whether `rows` and `load` give CuPy arrays."""
 
     def varies(self, stream: str) -> bool:
         """Whether the record holds more than a constant for this stream."""
@@ -77,6 +83,10 @@ class InMemory:
         streams = streams_of(self.data) | dws_of(self.data)
         return [(name, link) for name, links in streams.items() for link in links]
 
+    @property
+    def on_gpu(self) -> bool:
+        return on_device(first_stream(self.data))
+
     def varies(self, stream: str) -> bool:
         return getattr(self.data, stream) is not None
 
@@ -108,6 +118,11 @@ class InMemory:
             return data.replace(
                 t0=data.t0 + start / data.fs, **{k: cut(v) for k, v in given.items()} | changes
             )
+
+
+def read_length(source: Source) -> int:
+    """The samples of several rows that a scan should read at a time, which are whole pieces."""
+    return PIECE * (_PIECES_ON_A_GPU if source.on_gpu else 1)
 
 
 def pieces(source: Source, key: RowKey, length: int = PIECE) -> Iterator[np.ndarray]:

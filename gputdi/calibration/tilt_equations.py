@@ -28,10 +28,11 @@ from gputdi.records.measurements import (
     with_delay_curves,
 )
 from gputdi.records.tilt import COUPLINGS, PARAMETERS
-from gputdi.utils.arrays import Array, device_of, finite_runs, moved, namespace
+from gputdi.utils.arrays import Array, device_of, moved, namespace, runs_of, to_host
 from gputdi.utils.cuda_streams import TableCache
 from gputdi.utils.fourier import fast_length
 from gputdi.utils.intervals import Run, complement, without
+from gputdi.utils.row_kernels import stacked_samples
 
 CHANNELS = ("X2", "Y2", "Z2")
 # A run with fewer frequency bins cannot tell its own noise.
@@ -81,22 +82,25 @@ class Window(NamedTuple):
     channels: list[Array]  # of those
     inputs: list[Array]  # the 12 angles, the 6 eta and the 3 differences of lasers
     runs: list[Run]  # in which all live channels are finite
+    lag: (
+        int  # four light times in samples. The channels remember their inputs of about so long ago.
+    )
 
     @staticmethod
     def of(data: Measurements, evaluator: Evaluator, backend: str) -> "Window":
         """`evaluator` is from `channels_and_eta`."""
         rows = evaluator(data, backend)
         xp, count = namespace(rows[0]), len(CHANNELS)
-        runs = [finite_runs(row) for row in rows[:count]]
+        runs = [runs_of([row]) for row in to_host(xp.isfinite(stacked_samples(rows[:count])))]
         present = [sum(stop - start for start, stop in own) for own in runs]
         live = tuple(k for k in range(count) if present[k] > max(present) / 2)
-        span = _lag(data), data.size
+        lag = round(4 * float(tables_of(data).delay_table.light_times.mean()) * data.fs)
+        span = lag, data.size
         gaps = [gap for k in live for gap in complement(runs[k], span)]
         angles = [moved(row, xp) for links in dws_of(data).values() for row in links.values()]
         inputs = [*angles, *rows[count:], *_laser_differences(data, xp)]
-        return Window(
-            data, live, [rows[k] for k in live], inputs, complement(gaps, span) if live else []
-        )
+        common = complement(gaps, span) if live else []
+        return Window(data, live, [rows[k] for k in live], inputs, common, lag)
 
 
 class Part(NamedTuple):
@@ -107,70 +111,104 @@ class Part(NamedTuple):
     equations: Equations
 
 
+class _Stretch(NamedTuple):
+    """A run of one of several windows."""
+
+    number: int
+    window: Window
+    run: Run
+
+    @property
+    def length(self) -> int:
+        """The samples of the run that the equations take."""
+        return fast_length(self.run[1] - self.run[0], LENGTH_BITS)
+
+    @property
+    def middle(self) -> float:
+        return sum(self.run) / 2
+
+    def channels(self) -> list[Array]:
+        return [row[self.run[0] : self.run[0] + self.length] for row in self.window.channels]
+
+    def inputs(self) -> list[Array]:
+        """The window's inputs, from its lag before the run."""
+        start = self.run[0] - self.window.lag
+        samples = slice(start, start + self.length)
+        return [row[samples] for row in self.window.inputs]
+
+
 def equations_in(windows: Sequence[Window], backend: str, whole: bool) -> list[list[Part]]:
     """Each window's equations, from its runs between transients, or from its `whole` runs."""
     runs = [each.runs for each in windows] if whole else _without_transients(windows, backend)
-    return [
-        [part for run in own if (part := _part(window, run))]
-        for window, own in zip(windows, runs, strict=True)
-    ]
+    parts = [list[Part]() for _ in windows]
+    for alike in _alike(windows, runs):
+        for stretch, table in zip(alike, _equations_of(alike), strict=False):
+            data, (start, stop) = stretch.window.data, stretch.run
+            time = data.t0 + stretch.middle / data.fs
+            parts[stretch.number].append(Part(time, stop - start, table))
+    return [sorted(own, key=lambda part: part.time) for own in parts]
 
 
-def _lag(data: Measurements) -> int:
-    """Four light times in samples. The channels remember their inputs of about so long ago."""
-    return round(4 * float(tables_of(data).delay_table.light_times.mean()) * data.fs)
+def _alike(windows: Sequence[Window], runs: Sequence[list[Run]]) -> list[list[_Stretch]]:
+    """Group the runs that have one shape, so that they go through each operation together."""
+    groups = defaultdict(list)
+    for number, (window, own) in enumerate(zip(windows, runs, strict=True)):
+        for stretch in (_Stretch(number, window, run) for run in own):
+            groups[stretch.length, window.live].append(stretch)
+    return list(groups.values())
 
 
-def _part(window: Window, run: Run) -> Part | None:
-    start, stop = run
-    data = window.data
-    lag = _lag(window.data)
-    earlier = [row[start - lag : stop - lag] for row in window.inputs]
-    f, spectra = band_spectra([*earlier, *(row[start:stop] for row in window.channels)], data)
+def _equations_of(alike: list[_Stretch]) -> list[Equations]:
+    """The table of each stretch, or none at all if they are too short."""
+    data, live = alike[0].window.data, alike[0].window.live
+    by_stretch = [[*each.inputs(), *each.channels()] for each in alike]
+    f, spectra = band_spectra([row for rows in zip(*by_stretch, strict=True) for row in rows], data)
     if f.size < LEAST_BINS:
-        return None
+        return []
     xp = namespace(spectra)
-    middle = np.array([(start + stop) / 2])
-    delays = coarse_delays(tables_of(data).delay_table, middle)[:, 0] / data.fs
     # The few bins at the top that do not fill a group are dropped.
     f = f[: f.size // AVERAGED_BINS * AVERAGED_BINS].reshape(-1, AVERAGED_BINS)
-    spectra = spectra[:, : f.size].reshape(-1, *f.shape)
-    inputs = spectra[: len(earlier)]
-    if len(window.live) < len(CHANNELS):
+    spectra = spectra[:, : f.size].reshape(-1, len(alike) * len(f), AVERAGED_BINS)
+    inputs = spectra[: -len(live)]
+    if len(live) < len(CHANNELS):
         inputs = xp.where(xp.isnan(inputs), 0, inputs)  # no live channel uses what is missing
-    table = xp.empty((len(f), len(window.live), PARAMETERS + 1, AVERAGED_BINS), complex)
+    table = xp.empty((spectra.shape[1], len(live), PARAMETERS + 1, AVERAGED_BINS), complex)
     by_column = table.transpose(2, 1, 0, 3)
-    _fill_columns(by_column, f, inputs, delays, lag / data.fs, tilt_scale(data), window.live)
-    by_column[-1] = spectra[len(earlier) :]
-    return Part(data.t0 + middle[0] / data.fs, stop - start, table)
+    shifts = np.column_stack([_shifts(each) for each in alike])
+    _fill_columns(by_column, f, inputs, shifts, tilt_scale(data), live)
+    by_column[-1] = spectra[-len(live) :]
+    return [table[first : first + len(f)] for first in range(0, len(table), len(f))]
+
+
+def _shifts(stretch: _Stretch) -> np.ndarray:
+    """In seconds: each term's shift beyond the window's lag, and then the six delays."""
+    data = stretch.window.data
+    delays = coarse_delays(tables_of(data).delay_table, np.array([stretch.middle]))[:, 0]
+    return np.append(_terms().steps @ delays - stretch.window.lag, delays) / data.fs
 
 
 def _laser_differences(data: Measurements, xp: Any) -> Array:
-    """What the sender adds to each left link's eta, to refer its right laser to its left one."""
+    """Twice what the sender adds to each left link's eta, to refer its right laser to its left."""
     if not (ref := streams_of(data).get("ref")):
         return xp.zeros((3, data.size))
-    refs = [moved(ref[side[k]], xp) for side in (LEFT_LINKS, RIGHT_LINKS) for k in LEFT_SENDERS]
-    return (xp.stack(refs[3:]) - xp.stack(refs[:3])) / 2
+    left, right = (
+        [moved(ref[side[k]], xp) for k in LEFT_SENDERS] for side in (LEFT_LINKS, RIGHT_LINKS)
+    )
+    return stacked_samples(right, minus=left)
 
 
 def _without_transients(windows: Sequence[Window], backend: str) -> list[list[Run]]:
-    """Each window's runs, less its transients. Runs of about one length are searched together."""
+    """Each window's runs, less its transients."""
     data = windows[0].data
     step = search_step(data.fs)
     skirt = round(_SKIRT * data.fs)
     quietest = QUIETEST * abs(tilt_scale(data)) * SPEED_OF_LIGHT * math.sqrt(data.fs / step / 2)
-    by_length: dict[int, list[Any]] = defaultdict(list)
     loud = [list[Run]() for _ in windows]
-    for number, window in enumerate(windows):
-        for start, stop in window.runs:
-            # The equations take no more of the run than this.
-            length = fast_length(stop - start, LENGTH_BITS)
-            by_length[length] += [
-                (number, start, row[start : start + length]) for row in window.channels
-            ]
-    for places in by_length.values():
-        found = find_transients(smoothed([row for _, _, row in places], step, backend), quietest)
-        for (number, start, _), own in zip(places, found, strict=True):
+    for alike in _alike(windows, [window.runs for window in windows]):
+        rows = [row for each in alike for row in each.channels()]
+        owners = [each for each in alike for _ in each.window.live]
+        found = find_transients(smoothed(rows, step, backend), quietest)
+        for (number, _, (start, _)), own in zip(owners, found, strict=True):
             first = start - skirt
             last = start + smoothing_taps(step).size + skirt
             loud[number] += [(first + low * step, last + high * step) for low, high, _ in own]
@@ -181,24 +219,23 @@ def _fill_columns(
     out: Array,
     f: np.ndarray,
     inputs: Array,
-    delays: np.ndarray,
-    lag: float,
+    shifts: np.ndarray,
     scale: float,
     live: tuple[int, ...],
 ) -> None:
     """Write what a unit of each coupling and bias adds to the live channels, into out[:30].
 
-    `inputs` are the spectra of the 12 angles, the 6 eta and the 3 differences of lasers, from
-    `lag` seconds before the channels. The frequencies' two axes come last in each array.
+    `inputs` are the spectra of the 12 angles, the 6 eta and the 3 differences of lasers.
+    `shifts` has a column from `_shifts` for each stretch. The two last axes of the other arrays
+    are the groups of bins, of one stretch after another, and the bins in a group.
     """
-    xp, terms = namespace(inputs), _terms()
+    xp = namespace(inputs)
     weights, crossings, links = _tables.get(xp, _live_terms, live)
-    shifts = np.append(terms.steps @ delays - lag, delays)
     phasors = _phasors(shifts, f, xp)
     factors, lags = phasors[:-6], phasors[-6:]
-    angles = inputs[:12].reshape(2, 6, 1, *f.shape) * scale
+    angles = inputs[:12].reshape(2, 6, 1, *inputs.shape[1:]) * scale
     eta = inputs[12:18]
-    lasers = inputs[18:, None]
+    lasers = inputs[18:, None] / 2
     received = _weighted(weights, factors)
     sent = received * lags[:, None]
     couplings = out[:COUPLINGS].reshape(2, 2, *received.shape)  # local or distant, and phi or eta
@@ -207,14 +244,16 @@ def _fill_columns(
     # A pseudorange that reads too much adds a derivative to all that is delayed along its link.
     delayed = _weighted(crossings, factors * eta[links])
     delayed[:3] += sent[:3] * lasers
-    xp.multiply(delayed, moved(-2j * np.pi / SPEED_OF_LIGHT * f, xp), out=out[COUPLINGS:PARAMETERS])
+    derivative = np.tile(-2j * np.pi / SPEED_OF_LIGHT * f, (shifts.shape[1], 1))
+    xp.multiply(delayed, moved(derivative, xp), out=out[COUPLINGS:PARAMETERS])
 
 
 def _phasors(shifts: np.ndarray, f: np.ndarray, xp: Any) -> Array:
     """exp(-2 pi i f shift) on an even grid, from the exponentials of one row and one column."""
     turns = np.append(f[:, 0], f[0] - f[0, 0])
-    both = moved(np.exp(-2j * np.pi * np.outer(shifts, turns)), xp)
-    return both[:, : len(f), None] * both[:, None, len(f) :]
+    both = moved(np.exp(-2j * np.pi * shifts[..., None] * turns), xp)
+    phasors = both[..., : len(f), None] * both[..., None, len(f) :]
+    return phasors.reshape(len(shifts), -1, f.shape[1])
 
 
 def _weighted(weights: Array, spectra: Array) -> Array:

@@ -119,7 +119,7 @@ def _robust_predictors(pieces: Array, order: int) -> Array:
     xp, count = namespace(pieces), pieces.shape[1] - order
     starts = range(0, count, count // _TRAINING + 1)
     starts = starts[: len(starts) // _QUARTERS * _QUARTERS]
-    windows = windows_at(pieces, starts, order + 1)
+    windows = windows_at(pieces, starts, order + 1).copy()
     grams = _gram(windows.reshape(len(pieces), _QUARTERS, -1, order + 1))
     candidates = _predictors(grams, len(starts) // _QUARTERS)
     misses = median(abs(candidates @ windows.swapaxes(1, 2)))

@@ -16,6 +16,7 @@ from gputdi.backends.interface import (
     Clock,
     Filters,
     Job,
+    StreamOffsets,
     Streams,
     Tiles,
     Tree,
@@ -84,12 +85,23 @@ def execute(plan: Plan, job: Job, data: Measurements, backend: Backend) -> Array
     for block, (start, stop) in enumerate(spans):
         offsets = stream_offsets(totals, block, modulation)
         backend.combine(job._replace(streams=streams, offsets=offsets), start, stop, out)
-        for row, weights in enumerate(plan.link_weights if totals else ()):
-            if weights:
-                out[row, start:stop] += math.fsum(w * offsets.eta[k] for k, w in weights.items())
+        if totals:
+            _restore_offsets(plan, offsets, out[:, start:stop])
     if job.tiles.length and data.eta is not None:
         _blank_starts(plan, delay_table, out)
     return out
+
+
+def _restore_offsets(plan: Plan, offsets: StreamOffsets, out: Array) -> None:
+    """Add eta's offsets to the outputs in which they do not cancel, such as eta itself."""
+    if rows := [row for row, weights in enumerate(plan.link_weights) if weights]:
+        span = slice(rows[0], rows[-1] + 1)
+        levels = [
+            [math.fsum(weight * offsets.eta[link] for link, weight in weights.items())]
+            for weights in plan.link_weights[span]
+        ]
+        part = out[span]
+        part += moved(np.array(levels), namespace(out))
 
 
 def _streams(data: Measurements, clock: Clock, xp: Any) -> Streams:

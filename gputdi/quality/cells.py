@@ -189,8 +189,11 @@ class _Meter(NamedTuple):
         response = self.scale.power_response(f / self.fs) / method.density_scale(rate)
         fine = [floor(f) * response for floor in self.floors[rows]]
         expected = np.array([np.convolve(each, _main_lobe(), "valid")[None, ::2] for each in fine])
-        transforms = method.transforms(self.scale.values[rows], starts, True)[..., low:high]
-        ratios = (transforms * transforms.conj()).real / moved(expected, namespace(transforms))
+        transforms = method.transforms(self.scale.values[rows], starts, True, slice(low, high))
+        squares = transforms.view(float)
+        squares *= squares
+        ratios = squares[..., ::2] + squares[..., 1::2]
+        ratios /= moved(expected, namespace(ratios))
         return to_host(_level_between_lines(ratios)), (high - low) / _SHARING
 
 

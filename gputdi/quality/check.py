@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import groupby, pairwise, product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from gputdi.quality.cells import Band, Cell, bands_up_to, cells_of
 from gputdi.quality.known_noise import floor_of, galaxy_over_floor, has_floor, highest_frequency
 from gputdi.quality.limits import can_be_judged
 from gputdi.quality.scales import Scale, scales_of, transients_of
-from gputdi.quality.verdicts import Excess, Judged, judged, lasting_excesses, neighbours
+from gputdi.quality.verdicts import Excess, Judged, judged, lasting_excesses
 from gputdi.records.metadata import metadata_of
 from gputdi.records.quality import FLOOR_BANDS, NOT_JUDGED, Event, Findings, Patch, Segment
 from gputdi.records.result import TDI
@@ -66,7 +66,9 @@ def check(
     count = max(round(tdi.size / (_PIECE * search_step(tdi.fs))), 1)
     spans = list(pairwise(np.linspace(0, tdi.size, count + 1).astype(int).tolist()))
     order = [*keys, *(key for key in tdi if key not in keys)]
-    groups = [order[k : k + _LEADING] for k in range(0, len(order), _LEADING)]
+    # A processor wants its caches. A GPU's host pays for each operation, whatever its size.
+    at_once = _LEADING * (2 if backend == "cuda" else 1)
+    groups = [order[k : k + at_once] for k in range(0, len(order), at_once)]
     with one_blas_thread():
         found = parallel_map(_Measure(tdi, keys, bands, backend), product(spans, groups))
         measured = {place: own for each in found for place, own in each.items()}
@@ -127,13 +129,12 @@ class _Measure:
         self, found: list[_Measured], keys: list[Any], scales: list[Scale], span: Run
     ) -> None:
         tdi = self.tdi
-        if keys[0] in self.keys[:_LEADING]:
+        if leading := sum(key in self.keys[:_LEADING] for key in keys):
             # A phase in cycles has about the size of a frequency in Hz, over 2 pi f.
             quietest = QUIETEST * (1.0 if tdi.units == "fractional" else tdi.laser_frequency)
-            for own, transients in zip(
-                found, transients_of(scales, span, tdi.fs, quietest), strict=True
-            ):
-                own.transients.extend(transients)
+            searched = [scale._replace(values=scale.values[:leading]) for scale in scales]
+            for number, transients in enumerate(transients_of(searched, span, tdi.fs, quietest)):
+                found[number].transients.extend(transients)
         floors = [floor_of(tdi, key, sum(_times(tdi, span)) / 2) for key in keys if self.bands]
         for band in self.bands:
             cells = cells_of(scales, band, span, tdi.fs, floors, tdi.size / _COLUMNS)
@@ -207,23 +208,29 @@ def _floor_ratios(cells: Cells, keys: list[Any], span: Run) -> tuple[float, ...]
 
 def _patches(tdi: TDI, cells: Cells, runs: Mapping[Any, list[Run]]) -> Iterator[Patch]:
     """The cells, and the data between them. A band that the record is too short for is left out."""
-    judging = can_be_judged(tdi)
+    judging, t0, fs = can_be_judged(tdi), tdi.t0, tdi.fs
     for (key, band), own in cells.items():
-        if band.seconds / 2 > tdi.size / tdi.fs and not own:
+        if band.seconds / 2 > tdi.size / fs and not own:
             continue
-        parts = [(*cell[:2], verdict, cell.level**0.5) for cell, verdict in _joined(own, tdi.size)]
+        parts = list(_joined(own, tdi.size))
         covered = [(round(start), round(stop)) for start, stop, _, _ in parts]
         parts += [(*run, NOT_JUDGED, np.nan) for run in without(runs[key], covered)]
-        for *span, verdict, ratio in sorted(parts):
+        name = _name(tdi, key)
+        for start, stop, verdict, ratio in sorted(parts):
             verdict = verdict if judging else NOT_JUDGED
-            yield Patch(_name(tdi, key), *_times(tdi, span), *band, verdict, ratio)
+            yield Patch(name, t0 + start / fs, t0 + stop / fs, band.low, band.high, verdict, ratio)
 
 
-def _joined(cells: list[Judged], size: int) -> Iterator[Judged]:
-    """Neighbours with one verdict become one cell, up to the width of a column of the map."""
-    for (verdict, _), run in groupby(
-        cells, lambda each: (each.verdict, each.cell.start * _COLUMNS // size)
-    ):
-        for group in neighbours([each.cell for each in run], 0):
-            level = sum(cell.level for cell in group) / len(group)
-            yield Judged(group[0]._replace(stop=group[-1].stop, level=level), verdict)
+def _joined(cells: list[Judged], size: int) -> Iterator[tuple[float, float, str, float]]:
+    """The start, stop, verdict and amplitude ratio of each run of neighbours with one verdict.
+
+    No run is wider than a column of the map.
+    """
+    first, total = 0, 0.0
+    places = [(verdict, cell.start * _COLUMNS // size) for cell, verdict in cells]
+    for following, (cell, verdict) in enumerate(cells, 1):
+        total += cell.level
+        is_last = following == len(cells) or places[following] != places[first]
+        if is_last or cells[following].cell.start > cell.stop:
+            yield cells[first].cell.start, cell.stop, verdict, (total / (following - first)) ** 0.5
+            first, total = following, 0.0

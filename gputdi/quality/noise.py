@@ -36,6 +36,8 @@ _ETA_LENGTHS = 32, 1 << 14
 _ETA_BAND = 1.05
 # In steps of the frequency grid. After this much smoothing, a cubic spline does not undershoot.
 _SMOOTHING = 1.2
+# The neighbours on each side that it takes.
+_SMOOTHED = 6
 
 
 def correction_of_model(
@@ -81,12 +83,20 @@ def _whitened(
     power = np.log(np.einsum("fkk->fk", factors).real) * 2
     smooth = np.abs(np.gradient(power, axis=0)).max(axis=1) < np.log(_NEAR_A_NULL)
     kept = smooth[nearest]
-    transforms = method.transforms(rows, [k for run in runs for k in method.starts(run)], True)
+    wanted = slice(_FIRST_BIN, _FIRST_BIN + numbers.size)
+    transforms = method.transforms(rows, _starts_in(runs, method), True, wanted)
     xp = namespace(rows)
     whiteners = np.linalg.inv(factors) * method.density_scale(fs) ** 0.5
-    by_bin = transforms.transpose(2, 0, 1)[xp.asarray(numbers[kept])]
+    by_bin = transforms.transpose(2, 0, 1)[xp.asarray(np.flatnonzero(kept))]
     whitened = xp.asarray(whiteners)[xp.asarray(nearest[kept])] @ by_bin
     return numbers[kept] * fs / length, to_host(whitened)
+
+
+def _starts_in(runs: Sequence[Run], method: Welch) -> Sequence[int]:
+    """The first sample of each segment. A single run gives a `range`, which is faster to cut."""
+    if len(runs) == 1:
+        return method.starts(runs[0])
+    return [start for run in runs for start in method.starts(run)]
 
 
 def _measured_bands(
@@ -147,12 +157,11 @@ def _between(places: np.ndarray, knots: np.ndarray, matrices: np.ndarray) -> np.
 
 def smoothed(covariances: np.ndarray) -> np.ndarray:
     """Average each matrix with its neighbours in frequency, which fills the narrowest nulls."""
-    from scipy.ndimage import gaussian_filter1d
-
-    pairs = np.ascontiguousarray(covariances, complex).view(float)
-    return np.asarray(
-        gaussian_filter1d(pairs, _SMOOTHING, 0, mode="nearest", radius=6).view(complex)
-    )
+    weights = np.exp(-((np.arange(-_SMOOTHED, _SMOOTHED + 1) / _SMOOTHING) ** 2) / 2)
+    padded = np.pad(np.asarray(covariances, complex), ((_SMOOTHED,) * 2, (0, 0), (0, 0)), "edge")
+    pairs = padded.reshape(len(padded), -1).view(float)
+    windows = np.lib.stride_tricks.sliding_window_view(pairs, weights.size, axis=0)
+    return np.asarray(windows @ (weights / weights.sum())).view(complex).reshape(covariances.shape)
 
 
 def cross_spectra(
@@ -166,7 +175,7 @@ def cross_spectra(
     room = min(rows.shape[1] // 8, longest // 2)
     length = int(np.clip(1 << max(room.bit_length() - 1, 0), *_ETA_LENGTHS))
     method = Welch(length, length // 3, _BETA)
-    starts = [start for run in runs for start in method.starts(run)]
+    starts = _starts_in(runs, method)
     if not starts:
         return np.zeros((f.size, len(rows), len(rows)), complex), np.zeros(f.size, bool), 0
     top = min(max(int(highest * length / fs), _FIRST_BIN + 2), length // 2)
@@ -175,7 +184,7 @@ def cross_spectra(
     edges = [_FIRST_BIN]
     while (edge := max(edges[-1] + least, int(edges[-1] * _ETA_BAND))) <= top:
         edges.append(edge)
-    transforms = method.transforms(rows, starts, True)[..., : edges[-1]]
+    transforms = method.transforms(rows, starts, True, slice(edges[-1]))
     by_bin = namespace(rows).ascontiguousarray(transforms.transpose(2, 0, 1))
     sums = np.add.reduceat(to_host(by_bin @ by_bin.conj().swapaxes(1, 2)), edges[:-1])
     means = sums * (method.density_scale(fs) / len(starts) / np.diff(edges))[:, None, None]

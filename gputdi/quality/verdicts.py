@@ -127,7 +127,7 @@ def lasting_excesses(
     for key, band in sorted(cells, key=lambda place: -place[1].low):
         segment = band.seconds * fs
         above = [cell for cell, verdict in cells[key, band] if verdict == ABOVE]
-        for group in neighbours(above, 3 * segment):
+        for group in _neighbours(above, 3 * segment):
             lengths = [cell.stop - cell.start for cell in group]
             ratio = float(np.median([cell.level for cell in group]) ** 0.5)
             if sum(lengths) > min(_LASTING * segment, _LASTING_SHARE * size) and ratio > limit:
@@ -135,7 +135,7 @@ def lasting_excesses(
     return sorted(found)
 
 
-def neighbours(cells: list[Cell], bridge: float) -> Iterator[list[Cell]]:
+def _neighbours(cells: list[Cell], bridge: float) -> Iterator[list[Cell]]:
     """Groups of the cells that follow each other within `bridge` samples."""
     starts = [k for k, cell in enumerate(cells) if not k or cell.start - cells[k - 1].stop > bridge]
     return (cells[a:b] for a, b in zip(starts, [*starts[1:], len(cells)], strict=False))

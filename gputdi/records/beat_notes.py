@@ -12,6 +12,7 @@ from gputdi.errors import InputError, warn
 from gputdi.records.delay_table import KnotTable, Sampling, bridged, stacked
 from gputdi.utils.arrays import Array, namespace, to_host
 from gputdi.utils.robust import row_medians
+from gputdi.utils.row_kernels import stacked_samples
 
 Streams = Mapping[str, Mapping[str, Array]]
 
@@ -97,18 +98,15 @@ def _steady_length(links: Mapping[str, Array], size: int) -> int:
     if size <= _BLOCK_LIMITS[0]:
         return 0
     step = size // _PROBES
-    probes = to_host(namespace(links["12"]).stack([stream[::step] for stream in links.values()]))
+    probes = to_host(stacked_samples(list(links.values()), slice(None, None, step)))
     change = np.nan_to_num(row_medians(np.abs(np.diff(probes)))).max()
     return math.ceil(step * _DRIFT / max(change, 1.0))
 
 
 def _probes(rows: list[Array], spans: list[tuple[int, int]]) -> list[np.ndarray]:
     """For each block, a few samples of each row."""
-    xp = namespace(rows[0])
     strided = (slice(a, b, max((b - a) // _PROBES, 1)) for a, b in spans)
-    return [
-        to_host(xp.concatenate([row[k] for row in rows])).reshape(len(rows), -1) for k in strided
-    ]
+    return [to_host(stacked_samples(rows, samples)) for samples in strided]
 
 
 def _medians(probes: list[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Each spacecraft clock's offset from barycentric time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,24 @@ class ClockFit:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         if not self.resets:
-            return spline_through(self.times, self.offsets, times)
+            return _continued(self._spline, times)
         epochs = sum(np.asarray(times) > self.times[k - 1 : k + 1].mean() for k in self.resets)
         each = [self.epoch(number)(times) for number in range(len(self.resets) + 1)]
         return np.asarray(sum((epochs == number) * values for number, values in enumerate(each)))
 
     def epoch(self, number: int) -> "ClockFit":
         """The clocks between two resets, continued beyond them."""
+        if not self.resets:
+            return self
         knots = slice(*(0, *self.resets, None)[number : number + 2])
         return ClockFit(self.times[knots], self.offsets[:, knots], self.scatter, self.with_orbits)
+
+    @cached_property
+    def _spline(self) -> Any:
+        return _cubic_spline(self.times, self.offsets)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @staticmethod
     def restored(description: Mapping[str, Any]) -> "ClockFit":
@@ -49,14 +59,26 @@ class ClockFit:
         return ClockFit(times, offsets, scatter, description["with_orbits"], resets)
 
     def described(self) -> dict[str, Any]:
-        plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
+        plain = {
+            k: v.tolist() if isinstance(v, np.ndarray) else v
+            for k, v in self.__getstate__().items()
+        }
         return plain | {"resets": list(self.resets)}
 
 
 def spline_through(knots: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Evaluate a cubic spline that continues as a straight line beyond its ends."""
+    return _continued(_cubic_spline(knots, values), times)
+
+
+def _cubic_spline(knots: np.ndarray, values: np.ndarray) -> Any:
     from scipy.interpolate import make_interp_spline
 
-    spline = make_interp_spline(knots, values, min(3, knots.size - 1), axis=-1)
-    inside = np.clip(times, knots[0], knots[-1])
+    return make_interp_spline(knots, values, min(3, knots.size - 1), axis=-1)
+
+
+def _continued(spline: Any, times: np.ndarray) -> np.ndarray:
+    inside = np.clip(times, spline.t[0], spline.t[-1])
+    if (inside == times).all():
+        return np.asarray(spline(inside))
     return np.asarray(spline(inside) + (times - inside) * spline(inside, 1))

@@ -13,7 +13,7 @@ import numpy as np
 from gputdi.utils.arrays import Array
 
 # Rows are read and uploaded in groups of at most so many bytes, which bounds the pinned memory.
-_STAGED_BYTES = 1 << 24
+_STAGED_BYTES = 1 << 26
 
 
 class StreamCache:

@@ -1,27 +1,22 @@
 """Extremes, sums and counts of long rows, by which their rare faults are found in one look."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from gputdi.utils.arrays import Array, namespace, on_device, to_host
-from gputdi.utils.kernel_files import OPTIONS, kernel_text
+from gputdi.services import is_provided, service
+from gputdi.utils.arrays import Array, on_device
+from gputdi.utils.row_kernels import FACTS, facts_and_sums
 
-_MOST_ROWS = 48
-_WARP = 32
-# On the host, a quick look for a lasting fault takes one sample in so many.
+# Shorter rows do not repay compiling a kernel for the host.
+_LEAST_COMPILED = 1 << 15
+# With NumPy, a quick look for a lasting fault takes one sample in so many.
 PROBE_STRIDE = 16
 # So many steps give their mean size to 2%.
 _PROBES = 2048
 # Samples that stay in a processor's cache from one NumPy operation to the next.
 _HOST_PIECE = 1 << 15
-# The members of `Summary` in summary.cu.
-_FIELDS = (
-    *("first", "total", "gaps", "zeros", "repeats", "low", "high"),
-    *("least_step", "largest_step", "travel"),
-)
 # Gaussian steps stay within so many times their mean size, which is 6.4 standard deviations.
 _LARGEST_STEP_OF_NOISE = 8.0
 
@@ -29,8 +24,8 @@ _LARGEST_STEP_OF_NOISE = 8.0
 class RowSummary:
     """Facts about rows of one length, or about their differences from the rows in `minus`.
 
-    The rows are contiguous doubles, at most 48. On a GPU one launch and one copy give all the
-    facts. On the host each is worked out when it is asked for. Facts are by the row's number.
+    The rows are contiguous doubles, at most 48. A kernel gives all the facts in one pass, on a GPU
+    or on the `cpu` back end. NumPy works each out when it is asked for. Facts are by row number.
     """
 
     def __init__(
@@ -39,44 +34,47 @@ class RowSummary:
         self._rows, self._minus, self._block = rows, minus, block
         self._size = rows[0].size if rows else 0
         self._on_gpu = bool(self._size) and on_device(rows[0])
+        is_compiled = self._size >= _LEAST_COMPILED and is_provided("compiled_facts")
+        self._has_kernel = self._on_gpu or is_compiled
 
     def first(self, row: int) -> float:
         """The first sample."""
-        return float(self._blocks["first"][row, 0] if self._on_gpu else next(self._pieces(row))[0])
+        return (
+            self._facts["first"][row] if self._has_kernel else float(self._piece(row, slice(1))[0])
+        )
 
     def is_empty(self, row: int) -> bool:
         """Whether there are samples, and none is finite."""
-        if self._on_gpu:
-            return bool(self._blocks["gaps"][row].sum() == self._size)
+        if self._has_kernel:
+            return self._facts["gaps"][row] == self._size
         return bool(self._size) and not (
             np.isfinite(self.first(row)) or self._any(row, np.isfinite)
         )
 
     def has_gaps(self, row: int) -> bool:
         """Whether any sample is not finite."""
-        if self._on_gpu:
-            return bool(self._blocks["gaps"][row].any())
+        if self._has_kernel:
+            return self._facts["gaps"][row] > 0
         return not all(np.isfinite(piece).all() for piece in self._pieces(row))
 
     def has_zeros(self, row: int) -> bool:
         """Whether any sample is zero."""
-        if self._on_gpu:
-            return bool(self._blocks["zeros"][row].any())
+        if self._has_kernel:
+            return self._facts["zeros"][row] > 0
         return self._any(row, lambda piece: piece == 0)
 
     def may_be_stuck(self, row: int) -> bool:
         """False only if no value is repeated more than `PROBE_STRIDE` times in a row."""
-        if self._on_gpu:
-            return bool(self._blocks["repeats"][row].sum() >= PROBE_STRIDE)
+        if self._has_kernel:
+            return self._facts["repeats"][row] >= PROBE_STRIDE
         values = self._rows[row]
         return bool((values[1::PROBE_STRIDE] == values[:-1:PROBE_STRIDE]).any())
 
     @np.errstate(invalid="ignore", over="ignore")
     def may_move(self, row: int, step: float) -> bool:
         """False only if the row nowhere moves for good by `step` or more in each sample."""
-        if self._on_gpu:
-            steps = self._blocks["least_step"][row], self._blocks["largest_step"][row]
-            return bool((np.abs(steps) >= step).any())
+        if self._has_kernel:
+            return max(-self._facts["least_step"][row], self._facts["largest_step"][row]) >= step
         values = self._rows[row]
         probes = np.append(values[:: 4 * PROBE_STRIDE], values[-1])
         return not (np.abs(np.diff(probes)) < step).all()
@@ -99,8 +97,8 @@ class RowSummary:
                 largest - least < jump or max(largest, -least) < _LARGEST_STEP_OF_NOISE * mean_size
             )
 
-        if self._on_gpu:
-            mean_size = self._blocks["travel"][row].sum() / self._size
+        if self._has_kernel:
+            mean_size = self._facts["travel"][row] / self._size
             return not self.has_gaps(row) and only_noise(*self.step_extremes(row), mean_size)
         is_level = True  # while it is, the values' own range decides, which is cheaper to find
         for piece in self._pieces(row):
@@ -114,8 +112,8 @@ class RowSummary:
     def block_sums(self, row: int) -> np.ndarray:
         """The sum of each `block` samples. The last block may be shorter."""
         if self._on_gpu:
-            return self._blocks["total"][row]
-        values = self._rows[row] - self._minus[row] if self._minus else self._rows[row]
+            return np.asarray(self._from_gpu[1][row])
+        values = self._piece(row, slice(None))
         whole = self._size // self._block * self._block
         sums = values[:whole].reshape(-1, self._block).sum(axis=1)
         return np.append(sums, values[whole:].sum()) if whole < self._size else sums
@@ -123,9 +121,11 @@ class RowSummary:
     def _pieces(self, row: int) -> Iterator[np.ndarray]:
         """They overlap by a sample, so that no step is missed."""
         for start in range(0, max(self._size - 1, min(self._size, 1)), _HOST_PIECE):
-            piece = slice(start, start + _HOST_PIECE + 1)
-            own = self._rows[row][piece]
-            yield own - self._minus[row][piece] if self._minus else own
+            yield self._piece(row, slice(start, start + _HOST_PIECE + 1))
+
+    def _piece(self, row: int, samples: slice) -> np.ndarray:
+        own: np.ndarray = self._rows[row][samples]
+        return own - self._minus[row][samples] if self._minus else own
 
     def _any(self, row: int, test: Callable[[np.ndarray], np.ndarray]) -> bool:
         return any(test(piece).any() for piece in self._pieces(row))
@@ -134,37 +134,24 @@ class RowSummary:
     def _extremes(
         self, row: int, low: str, high: str, pieces: Iterator[np.ndarray]
     ) -> tuple[float, float]:
-        if self._on_gpu:
+        if self._has_kernel:
             if self.has_gaps(row):
                 return np.nan, np.nan
-            least, most = self._blocks[low][row], self._blocks[high][row]
-            return float(np.fmin.reduce(least)), float(np.fmax.reduce(most))
+            return self._facts[low][row], self._facts[high][row]
         ends = np.array(
             [(each.min(), each.max()) for each in pieces if each.size] or [(np.nan, np.nan)]
         )
         return float(ends.min()), float(ends.max())
 
     @cached_property
-    def _blocks(self) -> dict[str, np.ndarray]:
-        """Each of `_FIELDS`, with shape (rows, blocks)."""
-        cupy = namespace(self._rows[0])
-        pointers = np.zeros((2, _MOST_ROWS), np.uint64)
-        for own, rows in zip(pointers, (self._rows, self._minus), strict=True):
-            own[: len(rows)] = [row.data.ptr for row in rows]
-        struct = pointers.reshape(1, -1).view([("pointers", np.uint64, (pointers.size,))])
-        grid = -(-self._size // self._block), len(self._rows)
-        with self._rows[0].device as device:
-            out = cupy.empty((grid[1], grid[0], len(_FIELDS)))
-            arguments = struct, np.int64(self._size), np.int64(self._block), out
-            _module(cupy, device.id).get_function("summarise")(grid, (_WARP,), arguments)
-        return dict(zip(_FIELDS, to_host(out).transpose(2, 0, 1), strict=True))
+    def _from_gpu(self) -> tuple[np.ndarray, np.ndarray]:
+        return facts_and_sums(self._rows, self._minus, self._block)
 
-
-def summary_source() -> str:
-    """The text of the kernel."""
-    return f"#define MOST_ROWS {_MOST_ROWS}\n{kernel_text('summary.cu')}"
-
-
-@cache
-def _module(cupy: Any, device: int) -> Any:
-    return cupy.RawModule(code=summary_source(), options=OPTIONS)
+    @cached_property
+    def _facts(self) -> dict[str, list[float]]:
+        """Each of `FACTS` by row. Plain numbers answer far faster than small arrays."""
+        if self._on_gpu:
+            table = self._from_gpu[0]
+        else:
+            table = service("compiled_facts")(self._rows, self._minus)
+        return dict(zip(FACTS, table.T.tolist(), strict=True))

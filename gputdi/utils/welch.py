@@ -10,7 +10,7 @@ from gputdi.utils.arrays import Array, namespace
 from gputdi.utils.cuda_streams import TableCache
 from gputdi.utils.fourier import rfft
 
-_tables = TableCache(16)
+_tables = TableCache(32)
 
 
 @dataclass(frozen=True)
@@ -33,30 +33,37 @@ class Welch:
         """The factor from a squared transform to a one-sided spectral density."""
         return 2 / fs / float(self.window @ self.window)
 
-    def transforms(self, rows: Array, starts: Sequence[int], detrend: bool) -> Array:
-        """The segments' transforms along the last axis of `rows`, as (..., segments, bins).
+    def transforms(
+        self, rows: Array, starts: Sequence[int], detrend: bool, bins: slice = slice(None)
+    ) -> Array:
+        """These bins of the segments' transforms along the last axis, as (..., segments, bins).
 
         `detrend` removes a cubic from each segment.
         """
-        xp = namespace(rows)
-        segments = windows_at(rows, starts, self.length)
-        if detrend:
-            segments -= segments[..., :1].copy()
-        window, trends = _tables.get(xp, _window_and_trends, self.length, self.beta, detrend)
-        segments *= window
-        if detrend:
-            flat = segments.reshape(-1, self.length)
-            flat -= flat @ trends.T @ trends
-        return rfft(segments)
+        xp, segments = namespace(rows), windows_at(rows, starts, self.length)
+        (window,) = _tables.get(xp, _window_alone, self.length, self.beta)
+        if not detrend:
+            return rfft(segments * window)[..., bins]
+        tapered = xp.subtract(segments, segments[..., :1], out=xp.empty(segments.shape))
+        tapered *= window
+        wanted = bins.indices(self.length // 2 + 1)[:2]
+        trends, spectra = _tables.get(xp, _trends_and_spectra, self.length, self.beta, *wanted)
+        # Taking the trend's spectrum off a few bins spares two passes over the samples.
+        of_trends = (tapered.reshape(-1, self.length) @ trends.T @ spectra).view(complex)
+        of_trends = of_trends.reshape(*tapered.shape[:-1], of_trends.shape[-1])
+        return xp.subtract(rfft(tapered)[..., bins], of_trends, out=of_trends)
 
 
 def windows_at(rows: Array, starts: Sequence[int], length: int) -> Array:
-    """A copy of `length` samples from each start along the last axis, as (..., starts, length)."""
+    """`length` samples from each start along the last axis, as (..., starts, length).
+
+    For a `range` of starts this is a view, which must not be changed.
+    """
     xp = namespace(rows)
     shape = *rows.shape[:-1], rows.shape[-1] - length + 1, length
     every = xp.lib.stride_tricks.as_strided(rows, shape, (*rows.strides, rows.strides[-1]))
     if isinstance(starts, range):
-        return every[..., starts.start : starts.stop : starts.step, :].copy()
+        return every[..., starts.start : starts.stop : starts.step, :]
     return xp.ascontiguousarray(every[..., xp.asarray(np.asarray(starts, int)), :])
 
 
@@ -66,9 +73,16 @@ def _window(length: int, beta: float) -> np.ndarray:
     return np.asarray(np.i0(beta * np.sqrt(1 - x * x)) / np.i0(beta))
 
 
-def _window_and_trends(length: int, beta: float, detrend: bool) -> tuple[np.ndarray, np.ndarray]:
-    window = _window(length, beta)
-    return window, orthonormal_cubics(window) if detrend else np.zeros(0)
+def _window_alone(length: int, beta: float) -> tuple[np.ndarray]:
+    return (_window(length, beta),)
+
+
+def _trends_and_spectra(
+    length: int, beta: float, first: int, last: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cubics under the window, and these bins of their spectra as real pairs."""
+    trends = orthonormal_cubics(_window(length, beta))
+    return trends, np.fft.rfft(trends)[:, first:last].copy().view(float)
 
 
 def orthonormal_cubics(window: np.ndarray) -> np.ndarray:

@@ -186,7 +186,9 @@ def test_sums_of_rows_with_drifting_weights(backend):
     assert_same(to_host(out), expected, 1e-14)
 
 
-@pytest.mark.parametrize(("stride", "length"), [(10, 1341), (3, 403), (32, 640), (7, 13), (2, 5)])
+@pytest.mark.parametrize(
+    ("stride", "length"), [(10, 1341), (3, 403), (32, 640), (7, 13), (2, 5), (1, 5)]
+)
 def test_decimation_is_a_strided_correlation_whose_gaps_are_no_wider(backend, stride, length):
     generator = np.random.default_rng(0)
     x, taps = generator.standard_normal(20_000), generator.standard_normal(length)

@@ -9,6 +9,7 @@ import numpy as np
 from gputdi.backends.cpu import kernels
 from gputdi.backends.cpu.intermediate import WINDOW_ROWS
 from gputdi.backends.cpu.lanes import WIDTH
+from gputdi.backends.cpu.summary import facts_of
 from gputdi.backends.cpu.threads import in_parallel
 from gputdi.backends.cpu.workspace import (
     OVERRUN,
@@ -34,6 +35,7 @@ from gputdi.backends.interface import (
 )
 from gputdi.backends.row_by_row import shift_row_by_row
 from gputdi.backends.stencil import stencil
+from gputdi.services import provide
 
 xp = np
 # Tiles in each window of eta and r: many against the margins, and few enough for the caches.
@@ -43,6 +45,8 @@ _FEWEST_TILES = 2
 # It aims for so many windows, so that every thread has some.
 _SPANS = 32
 _local = threading.local()
+# Records are screened by this kernel once Numba is loaded anyway, and by NumPy until then.
+provide("compiled_facts", lambda: facts_of)
 
 
 def _delay(x: np.ndarray, seconds: np.ndarray, fs: float, order: int, out: np.ndarray) -> None:
@@ -104,11 +108,14 @@ def mix(sums: Sums, start: int, stop: int, out: np.ndarray) -> None:
 
 def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.ndarray) -> None:
     spacing = WIDTH // math.gcd(stride, WIDTH)
-    zeros = np.zeros(2 * spacing * stride)
-    both = taps, np.concatenate([zeros, taps[: taps.size - taps.size % WIDTH], zeros])
+    padding, rest = 2 * spacing * stride, taps.size % WIDTH
+    table = _aligned_zeros(WIDTH + 2 * padding + taps.size)
+    table[WIDTH - rest : WIDTH] = taps[taps.size - rest :]
+    table[WIDTH + padding :][: taps.size - rest] = taps[: taps.size - rest]
+    steps = first, stride, spacing
 
     def task(start: int, stop: int) -> None:
-        kernels.decimate((x.ctypes.data, x.size), both, (first, stride, spacing), start, stop, out)
+        kernels.decimate((x.ctypes.data, x.size), (table, taps.size), steps, start, stop, out)
 
     in_parallel(task, 0, out.size, cost=taps.size // 32)
 
@@ -174,8 +181,14 @@ def _thread_memory(job: Job, row_count: int, outputs: int, size: int) -> Memory:
 
 
 def _memory(name: str, size: int) -> int:
-    """The address of doubles that start on a cache line, and as zeros. The thread keeps them."""
+    """The address of `_aligned_zeros` that the thread keeps, and uses again."""
     held = vars(_local).get(name)
-    if held is None or held.size < size + 8:
-        held = vars(_local)[name] = np.zeros(size + 8)
-    return int(held.ctypes.data + -held.ctypes.data % 64)
+    if held is None or held.size < size:
+        held = vars(_local)[name] = _aligned_zeros(size)
+    return int(held.ctypes.data)
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """Doubles that start on a cache line, so that no load of lanes needs two."""
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]

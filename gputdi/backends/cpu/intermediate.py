@@ -13,7 +13,7 @@ from gputdi.backends.cpu.expansion import (
     stepped,
 )
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, store
+from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, load_ahead, offset, pointer, store
 from gputdi.backends.cpu.workspace import (
     BATCH,
     FIRST,
@@ -107,12 +107,12 @@ def _split_carriers(window: Window, streams: np.ndarray, offsets: StreamOffsets,
     of_sci, of_ref = _both(offsets.sci, left), _both(offsets.ref, left)
     for start in range(0, last + WIDTH, WIDTH):
         k = min(start, last)  # the streams may end here, so the last lanes repeat some samples
-        ref_left, ref_right = load(ref[0], k), load(ref[1], k)
-        motion_left = (ref_left - load(tmi[0], k)) * 0.5
-        motion_right = (ref_right - load(tmi[1], k)) * 0.5
+        ref_left, ref_right = load_ahead(ref[0], k), load_ahead(ref[1], k)
+        motion_left = (ref_left - load_ahead(tmi[0], k)) * 0.5
+        motion_right = (ref_right - load_ahead(tmi[1], k)) * 0.5
         lasers = ((ref_left - of_ref[0]) - (ref_right - of_ref[1])) * 0.5
-        store(eta[0], k, (load(sci[0], k) - of_sci[0]) + motion_left)
-        store(eta[1], k, (load(sci[1], k) - of_sci[1]) + motion_right + lasers)
+        store(eta[0], k, (load_ahead(sci[0], k) - of_sci[0]) + motion_left)
+        store(eta[1], k, (load_ahead(sci[1], k) - of_sci[1]) + motion_right + lasers)
         store(sent[0], k, motion_left)
         store(sent[1], k, motion_right - lasers)
 
@@ -133,11 +133,11 @@ def _split_sidebands(
     scale = _both(offsets.inverse_modulation, left)
     for start in range(0, last + WIDTH, WIDTH):
         k = min(start, last)
-        r_left = load(sideband[0], k) - load(sci[0], k) - of_sci[0]
-        r_right = load(sideband[1], k) - load(sci[1], k) - of_sci[1]
+        r_left = load_ahead(sideband[0], k) - load(sci[0], k) - of_sci[0]
+        r_right = load_ahead(sideband[1], k) - load(sci[1], k) - of_sci[1]
         if modulated:
-            on_left = load(ref_sideband[0], k) - load(ref[0], k) - of_ref[0]
-            on_right = load(ref_sideband[1], k) - load(ref[1], k) - of_ref[1]
+            on_left = load_ahead(ref_sideband[0], k) - load(ref[0], k) - of_ref[0]
+            on_right = load_ahead(ref_sideband[1], k) - load(ref[1], k) - of_ref[1]
             store(modulation, k, (on_right - on_left) * 0.5)
             r_right = r_right - (on_right - on_left) * 0.5
         store(r[0], k, r_left * scale[0])

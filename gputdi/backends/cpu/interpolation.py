@@ -17,6 +17,7 @@ from gputdi.backends.cpu.lanes import (
     leading_between,
     load,
     pointer,
+    prefetch,
     spread,
     store,
 )
@@ -160,6 +161,7 @@ def _read_run(
             store(out[1], k, finite_or_nan(second))
     else:
         for k in range(start, stop, WIDTH):
+            prefetch(source.first, tap + k)
             mu = -float(whole) - load(shifts, k)
             store(
                 out[0], k, finite_or_nan(_interpolate_lanes(source, tap + k, mu, fading, taps)[0])

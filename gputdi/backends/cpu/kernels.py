@@ -5,15 +5,16 @@ import numpy as np
 from gputdi.backends.cpu.closure import close_window
 from gputdi.backends.cpu.compiling import entry_point
 from gputdi.backends.cpu.curves import table_of
-from gputdi.backends.cpu.decimation import Filter, one_output, six_outputs
+from gputdi.backends.cpu.decimation import Filter, neighbouring_outputs, one_output, six_outputs
 from gputdi.backends.cpu.intermediate import fill_window
 from gputdi.backends.cpu.interpolation import Source, read_batch, taps_of
 from gputdi.backends.cpu.lanes import (
     WIDTH,
     lane_numbers,
-    load,
+    load_ahead,
     offset,
     pointer,
+    prefetch,
     spread,
     store,
     take_ticket,
@@ -35,7 +36,7 @@ from gputdi.backends.interface import Filters
 from gputdi.backends.stencil import Stencil
 from gputdi.records.delay_table import KnotTable
 
-_MIX_BLOCK = 1024
+_MIX_BLOCK = 4096
 
 
 @entry_point
@@ -136,23 +137,28 @@ def combine(
 @entry_point
 def decimate(
     series: tuple[int, int],
-    taps: tuple[np.ndarray, np.ndarray],
+    taps: tuple[np.ndarray, int],
     steps: tuple[int, int, int],
     start: int,
     stop: int,
     out: np.ndarray,
 ) -> None:
-    """`taps` are plain and padded. `steps` are the first sample, the stride and the spacing."""
-    (first, stride, spacing), length = steps, taps[0].size
+    """`taps` has a `Filter`'s last and padded taps in one row, and its length.
+
+    `steps` are the first sample, the stride and the spacing.
+    """
+    (first, stride, spacing), length = steps, taps[1]
     x = pointer(series[0])
-    plain = pointer(taps[0].ctypes.data)
-    padded = pointer(taps[1].ctypes.data)
-    f = Filter(offset(x, first), stride, plain, length, spacing, padded)
+    last = pointer(taps[0].ctypes.data)
+    f = Filter(offset(x, first), stride, length, spacing, offset(last, WIDTH), last)
     low = min(max(-(first // stride), start), stop)
     high = max(min((series[1] - length - first) // stride + 1, stop), low)
     for m in range(start, stop):
         out[m] = np.nan
-    if spacing * stride < length:  # or else the padding costs more than it saves
+    if stride == 1 and length < WIDTH:
+        for m in range(low, high - WIDTH + 1, WIDTH):
+            neighbouring_outputs(f, m, pointer(out.ctypes.data))
+    elif spacing * stride < length:  # or else the padding costs more than it saves
         for block in range(low, high - 6 * spacing + 1, 6 * spacing):
             for m in range(block, block + spacing):
                 six_outputs(f, m, pointer(out.ctypes.data))
@@ -181,7 +187,8 @@ def mix(
                 total = spread(0.0)
                 for term in range(first, last):
                     weight = factors[term, 0] + past * factors[term, 1]
-                    total = total + weight * load(pointer(addresses[term]), k)
+                    total = total + weight * load_ahead(pointer(addresses[term]), k)
+                prefetch(target, k)
                 store(target, k, total)
             for k in range(whole, stop):
                 target[k] = 0.0

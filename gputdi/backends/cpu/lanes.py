@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 # Enough independent sums to keep the multipliers busy, and few enough to stay in registers.
 WIDTH = 32 if "+avx512f" in get_host_cpu_features() else 8
+# In doubles: how far ahead a prefetch looks, which covers the latency of main memory.
+_AHEAD = 192
 
 # What these are is known only inside compiled code.
 Pointer: TypeAlias = Any
@@ -111,13 +113,59 @@ def store(builder: Any, doubles: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, _vector_at(builder, doubles, index), align=8)
 
 
+def _prefetch(builder: Any, doubles: Any, index: Any) -> None:
+    byte_pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [byte_pointer], signature)
+    for line in range(_AHEAD, _AHEAD + WIDTH, 8):
+        address = builder.gep(doubles, [builder.add(index, index.type(line))])
+        # The three flags ask to read data, and to keep them in every cache.
+        builder.call(function, [builder.bitcast(address, byte_pointer), word(0), word(3), word(1)])
+
+
+@_intrinsic(types.void, _DOUBLES, types.intp)
+def prefetch(builder: Any, doubles: Any, index: Any) -> None:
+    """Ask the caches for the lanes that lie somewhat beyond an index. Any address is harmless.
+
+    A processor's own prefetcher loses track of the many rows that a kernel reads side by side.
+    """
+    _prefetch(builder, doubles, index)
+
+
+@_intrinsic(_LANES, _DOUBLES, types.intp)
+def load_ahead(builder: Any, doubles: Any, index: Any) -> Any:
+    """`load` and `prefetch`, for a row that comes from main memory."""
+    _prefetch(builder, doubles, index)
+    return builder.load(_vector_at(builder, doubles, index), align=8)
+
+
+@_intrinsic(_LANES, _LANES, _LANES)
+def smaller(builder: Any, lanes: Any, others: Any) -> Any:
+    """The smaller value in each lane, or the second if either is NaN."""
+    return builder.select(builder.fcmp_ordered("<", lanes, others), lanes, others)
+
+
+@_intrinsic(_LANES, _LANES, _LANES)
+def larger(builder: Any, lanes: Any, others: Any) -> Any:
+    """The larger value in each lane, or the second if either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", lanes, others), lanes, others)
+
+
+@_intrinsic(types.intp, _LANES)
+def count_zeros(builder: Any, lanes: Any) -> Any:
+    """How many of the lanes are zero."""
+    mask = builder.bitcast(builder.fcmp_ordered("==", lanes, _VECTOR(None)), ir.IntType(WIDTH))
+    return builder.ctpop(builder.zext(mask, ir.IntType(64)))
+
+
 @_intrinsic(types.float64, _LANES)
 def lane_sum(builder: Any, lanes: Any) -> Any:
-    """The sum of all the lanes, added in pairs."""
-    parts = [builder.extract_element(lanes, ir.IntType(32)(lane)) for lane in range(WIDTH)]
-    while len(parts) > 1:
-        parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
+    """The sum of all the lanes. The upper half is added to the lower, until one lane is left."""
+    while half := lanes.type.count // 2:
+        picks = ir.VectorType(ir.IntType(32), half)
+        lower, upper = (picks(list(range(first, first + half))) for first in (0, half))
+        lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, k) for k in (lower, upper)))
+    return builder.extract_element(lanes, ir.IntType(32)(0))
 
 
 @_intrinsic(_LANES, types.float64)

@@ -6,7 +6,16 @@ from gputdi.backends.cpu.compiling import inlined, subroutine
 from gputdi.backends.cpu.curves import curve_batch
 from gputdi.backends.cpu.intermediate import ETA, R
 from gputdi.backends.cpu.interpolation import Source, read_batch
-from gputdi.backends.cpu.lanes import WIDTH, Pointer, load, offset, pointer, spread, store
+from gputdi.backends.cpu.lanes import (
+    WIDTH,
+    Pointer,
+    load,
+    load_ahead,
+    offset,
+    pointer,
+    spread,
+    store,
+)
 from gputdi.backends.cpu.workspace import (
     ADVANCE,
     BATCH,
@@ -97,7 +106,7 @@ def accumulate(total: Pointer, weight: float, reading: Pointer, count: int) -> N
     """Add `weight` times `count` samples of a reading to a total."""
     whole = count - count % WIDTH
     for k in range(0, whole, WIDTH):
-        store(total, k, load(total, k) + weight * load(reading, k))
+        store(total, k, load_ahead(total, k) + weight * load(reading, k))
     for k in range(whole, count):
         total[k] += weight * reading[k]
 

@@ -23,6 +23,7 @@ from gputdi.records.result import TDI
 from gputdi.utils.arrays import Array, namespace, runs_of
 from gputdi.utils.cores import one_blas_thread
 from gputdi.utils.intervals import Run, without
+from gputdi.utils.row_kernels import stacked_samples
 
 # A share of the mean auto spectrum is added to the diagonal, to keep each matrix positive.
 _LOADING = 1e-12
@@ -80,10 +81,9 @@ class _Estimate:
     ) -> tuple[Array, list[Run]]:
         """The series' samples in a span, and the runs in which none has a gap or a transient."""
         rows = [each[slice(*span)] for each in series]
-        xp = namespace(rows[0])
-        table = xp.stack(rows)
+        table = stacked_samples(rows)
         loud = [(a - span[0], b - span[0]) for a, b in transients]
-        return table, without(runs_of([xp.isfinite(table.sum(axis=0))]), loud)
+        return table, without(runs_of([namespace(table).isfinite(table.sum(axis=0))]), loud)
 
     def _aet(self, span: Run) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of A, E and T in Hz^2/Hz, and the frequencies at which it was measured."""

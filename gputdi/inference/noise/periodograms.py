@@ -58,13 +58,14 @@ class Periodograms:
             )
         method = Welch(length, int(_HOP * length), beta)
         pieces, at_once = [], _SAMPLES_AT_ONCE // length + 1
+        bins = slice(first, last)
         for starts in map(method.starts, channels.runs):
             for batch in (starts[k : k + at_once] for k in range(0, len(starts), at_once)):
                 rows = channels.xp.stack(
                     [x[batch[0] : batch[-1] + length] for x in channels.series]
                 )
-                found = method.transforms(rows, method.starts((0, rows.shape[1])), True)
-                pieces.append(to_host(found[..., first:last]).transpose(1, 2, 0))
+                found = method.transforms(rows, method.starts((0, rows.shape[1])), True, bins)
+                pieces.append(to_host(found).transpose(1, 2, 0))
         return Periodograms(
             method,
             np.concatenate([np.array(method.starts(run), int) for run in channels.runs]),

@@ -21,19 +21,22 @@ def closed_factors(factors: Sequence[Array], f: Array, delays: Sequence[float]) 
     def lag(seconds: float) -> Array:
         return xp.exp(-2j * np.pi * f * seconds)
 
-    # By how much the first clock is ahead of each. The three estimates meet on the first.
-    ahead = {"1": 0.0} | {j: (d["1" + j] - d[j + "1"]) / 2 for j in "23"}
-    on_first = {link: given[link] * lag(-ahead[link[0]]) / 6 for link in LINKS}
+    # The lag by which the first clock is ahead of each. The three estimates meet on the first.
+    ahead = {"1": 1.0} | {j: lag((d["1" + j] - d[j + "1"]) / 2) for j in "23"}
+    along = {link: lag(d[link]) for link in LINKS}
+    on_first = {link: given[link] / (6 * ahead[link[0]]) for link in LINKS}
     of_s = sum(on_first[link] for link in LEFT_LINKS) - sum(on_first[link] for link in RIGHT_LINKS)
+    of_s = of_s * lag(-round_trip / 2) / 3
+    integral = lag(-0.75 * round_trip) / (2j * np.pi * round_trip * f)
     for ij, ik in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
         of_u = on_first[ij] + on_first[ij[::-1]] - on_first[ik] - on_first[ik[::-1]]
-        of_u = of_u * lag(ahead[ij[0]] - 0.75 * round_trip)
+        of_u = of_u * ahead[ij[0]] * integral
         for first, other, sign in ((ij, ik, 1), (ik, ij, -1)):
-            boxcar = (1 - lag(d[other] + d[other[::-1]])) / (2j * np.pi * f * round_trip)
-            result[first] = result[first] - sign * of_u * boxcar
-            result[first[::-1]] = result[first[::-1]] - sign * of_u * boxcar * lag(d[first])
-            elapsed = ahead[ij[0]] - round_trip / 2
+            summed = of_u * (sign - sign * along[other] * along[other[::-1]])
+            result[first] = result[first] - summed
+            result[first[::-1]] = result[first[::-1]] - summed * along[first]
+            around = sign * ahead[ij[0]] * of_s
             for link in (first, first[1] + other[1], other[::-1]):
-                result[link] = result[link] - sign * of_s / 3 * lag(elapsed)
-                elapsed += d[link]
+                result[link] = result[link] - around
+                around = around * along[link]
     return [result[link] for link in LINKS]

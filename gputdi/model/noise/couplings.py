@@ -5,6 +5,7 @@ the division by the modulation frequency. Factors are complex, with the shape of
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,11 +103,19 @@ def _couplings(
             yield modulation, bench, "modulation", 0.0, in_r * m[bench] / nu
 
 
-def clock_correction(terms: tuple[Term, ...], instrument: Instrument) -> Iterator[Term]:
+def clock_correction(terms: tuple[Term, ...], instrument: Instrument) -> tuple[Term, ...]:
     """What subtraction adds, as terms in the sideband minus the carrier."""
+    notes = instrument.sci_beat_notes, instrument.ref_beat_notes, instrument.modulation_frequencies
+    return _clock_correction(terms, *(tuple(each.items()) for each in notes))
+
+
+@lru_cache(maxsize=32)
+def _clock_correction(
+    terms: tuple[Term, ...], *notes: tuple[tuple[str, float], ...]
+) -> tuple[Term, ...]:
     if clock_obstacle(terms):
-        return
-    a, b = instrument.sci_beat_notes, instrument.ref_beat_notes
+        return ()
+    a, b, m = map(dict, notes)
     ref_by_spacecraft = dict(zip("123", b.values(), strict=True))
     parts = []
     for link, word, weight in terms:
@@ -116,5 +125,6 @@ def clock_correction(terms: tuple[Term, ...], instrument: Instrument) -> Iterato
         else:
             beat_note = a[link] + ref_by_spacecraft[link[0]]
         parts += [((r.link, r.word), weight * beat_note * r.weight) for r in clock_difference(word)]
-    for (link, word), weight in collect(parts).items():
-        yield Term(link, word, weight / instrument.modulation_frequencies[link[::-1]])
+    return tuple(
+        Term(link, word, weight / m[link[::-1]]) for (link, word), weight in collect(parts).items()
+    )

@@ -9,6 +9,7 @@ from gputdi.backends.cuda.source import (
     kernel_source,
     template_source,
 )
+from gputdi.utils.row_kernels import row_source
 
 pytest.importorskip("cuda.bindings.nvrtc")
 
@@ -33,6 +34,12 @@ def test_kernels_compile_without_spills(architecture, order, pairs):
 def test_template_kernels_compile_without_spills(architecture):
     usage = compile_for(f"sm_{architecture}", template_source()).usage
     assert {k: use.spilled_bytes for k, use in usage.items()} == dict.fromkeys(TEMPLATE_KERNELS, 0)
+
+
+@pytest.mark.parametrize("architecture", [75, 120])
+def test_row_kernels_compile_without_spills(architecture):
+    usage = compile_for(f"sm_{architecture}", row_source()).usage
+    assert {k: use.spilled_bytes for k, use in usage.items()} == {"gather": 0, "summarise": 0}
 
 
 def test_a_spill_would_be_seen():
