@@ -24,15 +24,17 @@ from gputdi.model import Flaw, GalacticBinary, Instrument, Noise, Orbits, Sky
 from gputdi.model.sources.constants import PARSEC, SOLAR_MASS
 
 _BINARIES = 150_000
-_FS = 0.05  # Hz
+# Beat notes at this rate in Hz can be interpolated up to 20 mHz. A third of it holds that band.
+_FS = 0.15
 
 
-def noise_of_a_year(seed: int) -> gputdi.TDI:
+def noise_of_a_year(seed: int, has_foreground: bool = False) -> gputdi.TDI:
     """A2 and E2 with a gap of seven hours each fortnight."""
     noise = Noise(laser=0, clock=0, optical_path=7.9e-12, test_mass=2.4e-15)
     gaps = [Flaw("gap", day * DAY, duration=25_200) for day in range(14, 360, 14)]
-    data = gputdi.simulate(YEAR, _FS, instrument=Instrument(noise=noise), seed=seed, flaws=gaps)
-    return gputdi.process(data, CHANNELS, clock=False)
+    instrument = Instrument(noise=noise, foreground=float(has_foreground))
+    data = gputdi.simulate(YEAR, _FS, instrument=instrument, seed=seed, flaws=gaps)
+    return gputdi.process(data, CHANNELS, clock=False, downsample=3)
 
 
 def with_binaries(tdi: gputdi.TDI, rows: np.ndarray) -> gputdi.TDI:
@@ -116,7 +118,7 @@ def score(found: Catalogue, rows: np.ndarray, snr: np.ndarray) -> bool:
 
 def galaxy(figure: str = "") -> bool:
     rows = population(1)
-    found = timed_search(tdi := with_binaries(noise_of_a_year(1), rows))
+    found = timed_search(tdi := with_binaries(noise_of_a_year(1, has_foreground=True), rows))
     if figure:
         gputdi.plots.catalogue_plot(found, tdi).savefig(figure, dpi=100, bbox_inches="tight")
     snr = snrs_in(found, rows)

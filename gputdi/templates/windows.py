@@ -39,5 +39,5 @@ def end_correction(series: Array, frequencies: Array) -> Array:
     xp, bins = namespace(series), series.shape[-1] - 1
     x = (xp.arange(float(bins)) - frequencies[..., None]) * (np.pi / bins)
     x = xp.where(abs(x) < 1e-6, 1e-6, x)
-    aliases = (1 / x - xp.cos(x) / xp.sin(x))[:, None] * -0.5j - 0.5
+    aliases = (1 / x - 1 / xp.tan(x))[:, None] * -0.5j - 0.5
     return series[..., :1] * aliases[:, :, 0] - series[..., -1:] * aliases[:, :, 1]

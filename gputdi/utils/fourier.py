@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
-from gputdi.utils.arrays import Array, on_device
+from gputdi.utils.arrays import Array, namespace, on_device
 from gputdi.utils.cuda_streams import StreamCache
 
 _plans = StreamCache(16)
@@ -45,6 +45,24 @@ def single_fft(x: Array, size: int) -> Array:
     padded = import_module("cupy").zeros((*x.shape[:-1], size), np.complex64)
     padded[..., : x.shape[-1]] = x
     return _by_cufft(padded, "CUFFT_C2C", size, padded)
+
+
+def summed_powers(x: Array, factors: Array, size: int, bins: slice = slice(None)) -> Array:
+    """These bins of |single_fft(x * factors, size)|^2, summed over the last axis but one."""
+    xp, (*batch, points) = namespace(x), np.broadcast_shapes(x.shape, factors.shape)
+    padded = xp.empty((*batch, size), np.complex64)
+    padded[..., points:] = 0
+    xp.multiply(x, factors, out=padded[..., :points])
+    if on_device(x):
+        spectra = _by_cufft(padded, "CUFFT_C2C", size, padded)
+    else:
+        spectra = import_module("scipy.fft").fft(padded, overwrite_x=True)
+    # Real and imaginary parts are added last, since that is the one step that is not contiguous.
+    first, last, _ = bins.indices(size)
+    parts = spectra.view(np.float32)
+    parts *= parts
+    sums = parts[..., 2 * first : 2 * last].sum(axis=-2)
+    return sums[..., ::2] + sums[..., 1::2]
 
 
 def fast_length(size: int, bits: int = 5) -> int:

@@ -10,12 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from gputdi.inference.binary_band import BinaryBand
-from gputdi.inference.models.binary_parameters import DRIFT, FREQUENCY, LATITUDE, with_amplitudes
+from gputdi.inference.models.binary_parameters import (
+    DRIFT,
+    FREQUENCY,
+    LATITUDE,
+    LONGITUDE,
+    with_amplitudes,
+)
+from gputdi.inference.search.galaxy_prior import sky_penalty, sky_pull
 from gputdi.utils.arrays import Array, moved, namespace
 
 _INTRINSIC = slice(FREQUENCY, LATITUDE + 1)
+SKY = slice(LONGITUDE, LATITUDE + 1)
 _SKY_STEP = 1e-5  # radians
-_SKY_SHIFTS = _SKY_STEP * np.eye(8)[LATITUDE - 1 : LATITUDE + 1]
+_SKY_SHIFTS = _SKY_STEP * np.eye(8)[SKY]
 
 
 class Constraints(NamedTuple):
@@ -24,13 +32,14 @@ class Constraints(NamedTuple):
     limits: np.ndarray  # (4, 2), or (binaries, 4, 2). Equal limits fix a parameter.
     widths: np.ndarray  # (4,): of a Gaussian that stands for the prior in the steps and the errors
     drift_centre: float | None = None  # if given, that Gaussian also pulls the drift toward this
+    in_galaxy: bool = False  # whether the Galaxy's shape is the prior on the ecliptic sky
 
 
 class Fits(NamedTuple):
     """Independent fits, each of several binaries. The first axis counts the fits."""
 
     values: np.ndarray  # (fits, binaries, 8)
-    statistics: np.ndarray  # the F-statistic, less any penalty on the drifts
+    statistics: np.ndarray  # the F-statistic, less the `prior_penalty`
     gram: np.ndarray  # (fits, 2 binaries, 2 binaries): of the circular polarisations
     amplitudes: np.ndarray  # (fits, binaries, 2), complex
     fisher: np.ndarray  # (fits, 4 binaries, 4 binaries), in `step_units`
@@ -119,18 +128,20 @@ def solved(band: BinaryBand, values: np.ndarray, constraints: Constraints) -> tu
     overlaps, gram = band.products(pairs.reshape(count, 2 * binaries, *band.data.shape))
     gram = regular(gram)
     amplitudes = np.linalg.solve(gram, overlaps[..., None])[..., 0]
-    statistics = np.vecdot(overlaps, amplitudes).real - drift_penalty(values, constraints)
+    statistics = np.vecdot(overlaps, amplitudes).real - prior_penalty(values, constraints)
     amplitudes = amplitudes.reshape(count, binaries, 2)
     fisher = np.zeros((count, 4 * binaries, 4 * binaries))
     return Fits(with_amplitudes(values, amplitudes), statistics, gram, amplitudes, fisher), pairs
 
 
-def drift_penalty(values: np.ndarray, constraints: Constraints) -> np.ndarray:
-    """Chi squared of the drifts of values (..., binaries, 8) under their Gaussian prior, if any."""
-    if constraints.drift_centre is None:
-        return np.zeros(values.shape[:-2])
-    deviations = (values[..., DRIFT] - constraints.drift_centre) / constraints.widths[1]
-    return np.asarray((deviations**2).sum(axis=-1))
+def prior_penalty(values: np.ndarray, constraints: Constraints) -> np.ndarray:
+    """What the priors on drift and sky add to chi squared, for values (..., binaries, 8)."""
+    each = np.zeros(values.shape[:-1])
+    if constraints.drift_centre is not None:
+        each += ((values[..., DRIFT] - constraints.drift_centre) / constraints.widths[1]) ** 2
+    if constraints.in_galaxy:
+        each += sky_penalty(values[..., SKY])
+    return np.asarray(each.sum(axis=-1))
 
 
 def tangents(band: BinaryBand, values: np.ndarray, amplitudes: np.ndarray, pairs: Array) -> Array:
@@ -173,7 +184,13 @@ def _curvature(
     if constraints.drift_centre is not None:
         precision = step_units(band)[1] / constraints.widths[1] ** 2
         pulls[..., 1] -= (fits.values[..., DRIFT] - constraints.drift_centre) * precision
-    return fisher, pulls.reshape(count, -1)
+    if constraints.in_galaxy:
+        pull, precisions = sky_pull(fits.values[..., SKY])
+        pulls[..., 2:] += pull
+        each = np.arange(binaries)
+        fisher = fisher.reshape(count, binaries, 4, binaries, 4)
+        fisher[:, each, 2:, each, 2:] += precisions.swapaxes(0, 1)
+    return fisher.reshape(count, 4 * binaries, -1), pulls.reshape(count, -1)
 
 
 def _steps(fisher: np.ndarray, pulls: np.ndarray, is_free: np.ndarray) -> np.ndarray:

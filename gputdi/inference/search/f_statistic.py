@@ -25,7 +25,7 @@ from gputdi.model.sky import rotation, wave_axes
 from gputdi.templates.binaries import BinaryPlan
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import Array, moved, namespace, to_host
-from gputdi.utils.fourier import single_fft
+from gputdi.utils.fourier import summed_powers
 
 # Neighbours on the sky grid differ by this rms phase in radians, which costs 15% of the statistic.
 _CELL = 0.9
@@ -129,18 +129,18 @@ def matched_filters(band: BinaryBand, values: np.ndarray) -> Array:
     return flat.astype(np.complex64).conj().reshape(pairs.shape)
 
 
-def statistic_by_bin(filters: Array, data: Array, chirps: Array, size: int) -> Array:
-    """The F-statistic for each filter, each chirp (drifts, points) and the bins of one FFT.
+def statistic_by_bin(
+    filters: Array, data: Array, chirps: Array, size: int, bins: slice = slice(None)
+) -> Array:
+    """The F-statistic for each filter, each chirp (drifts, points) and these bins of one FFT.
 
-    The shape is (filters, drifts, size).
+    The shape is (filters, drifts, bins).
     """
     data = data.astype(np.complex64)
     series = filters[:, :, 0] * data[0]
     for mode in range(1, len(data)):
         series += filters[:, :, mode] * data[mode]
-    spectra = single_fft(series[:, None] * chirps[:, None], size)
-    powers = spectra.real**2 + spectra.imag**2
-    return powers[:, :, 0] + powers[:, :, 1]
+    return summed_powers(series[:, None], chirps[:, None], size, bins)
 
 
 def mirrored(values: np.ndarray, frame: str) -> np.ndarray:

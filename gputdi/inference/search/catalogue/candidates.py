@@ -15,7 +15,7 @@ import numpy as np
 
 from gputdi.inference.binary_band import centre_path
 from gputdi.inference.search.catalogue.setting import Setting
-from gputdi.inference.search.catalogue.window import Window
+from gputdi.inference.search.catalogue.window import Span, Window
 from gputdi.inference.search.f_statistic import (
     DRIFT_STEP,
     matched_filters,
@@ -23,9 +23,10 @@ from gputdi.inference.search.f_statistic import (
     sky_grid,
     statistic_by_bin,
 )
+from gputdi.inference.search.galaxy_prior import GALACTIC_CENTRE
 from gputdi.model.sky import wave_axes
 from gputdi.utils.arrays import Array, moved, to_host
-from gputdi.utils.fourier import fft, ifft, single_fft
+from gputdi.utils.fourier import fft, ifft, summed_powers
 
 # In noise, the grid would pass the threshold this often in each bin.
 _FALSE_PEAKS = 3e-7
@@ -34,20 +35,24 @@ _LEAST_SNR = 7.0
 # The grid's nearest point keeps this share of a binary's statistic, or more.
 GRID_SHARE = 0.7
 # From so many skies times drifts on, the search is semi-coherent, with so many segments.
-_SEGMENTS = {4000: 4, 30_000: 8, 700_000: 16}
+_SEGMENTS = {3000: 4, 30_000: 8, 700_000: 16}
+# Above this SNR a binary shows in the plain power, and segments suit a grid of half that size.
+SHOWS_IN_POWER = 9.0
 # A semi-coherent peak is followed up on so many points.
 _FOLLOWED_POINTS = 64
 # Windows share a sky grid, and a bank of filters, if their frequencies agree to these shares.
 _GRID_BLOCK = 0.05
 _BANK_BLOCK = 0.01
-# The Galactic centre's ecliptic longitude and latitude, and the bulge's radius, in radians.
-_GALACTIC_CENTRE = 4.657, -0.097
+# A peak's starts lie within so many half bins of it.
+_NEAR = 12
+# The bulge's radius, in radians.
 _BULGE = 0.3
 # In Hz. Above this, binaries are too few to blend.
 CROWDED_BELOW = 11e-3
 _WHOLE_SKY = np.array([[0, 2 * np.pi], [-np.pi / 2, np.pi / 2]])
 _SPREAD_SKIES = 40
-_VALUES_AT_ONCE = 1 << 17
+# Complex values that are transformed at a time: on a processor what its cache holds.
+_VALUES_AT_ONCE = {"cuda": 1 << 20, "cpu": 1 << 15, "numpy": 1 << 15}
 
 
 class _Grid(NamedTuple):
@@ -57,6 +62,7 @@ class _Grid(NamedTuple):
     toward: np.ndarray  # (n, xyz)
     tracks: np.ndarray  # (n, 2): coordinates whose distances are rms differences of the shift
     slopes: np.ndarray  # (n,): the drift that the shift mimics, which `tracks` leaves out
+    bulge: np.ndarray  # (m, 2): the skies near the Galactic centre
 
 
 class Peak(NamedTuple):
@@ -71,6 +77,7 @@ class Searcher:
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
+        self._values_at_once = _VALUES_AT_ONCE[setting.backend]
         self._banks = dict[tuple[int, int, bool], Array]()
         self._grid_of: Callable[[int], _Grid] = lru_cache(4)(self._new_grid)
 
@@ -81,7 +88,7 @@ class Searcher:
         return max(math.sqrt(chdtri(4, _FALSE_PEAKS / (2 * self._templates(k)))), _LEAST_SNR)
 
     def peaks(
-        self, window: Window, rest: Array, span: tuple[float, float], least: float, most: int
+        self, window: Window, rest: Array, span: Span, least: float, most: int
     ) -> Iterator[tuple[float, Peak]]:
         """The bins and peaks within a span of bins that may reach the SNR `least`, highest first.
 
@@ -89,23 +96,25 @@ class Searcher:
         """
         from scipy.ndimage import maximum_filter1d
 
-        segments = self._segments(window)
+        segments = self._segments(window, least)
         grid = self._grid(window.centre)
         if segments > 1:
             table, drifts, skies = self._stacked_powers(window, rest, segments)
+            bins = window.first + np.arange(table.shape[1]) * (segments / 2)
             # The noise has a gamma distribution with this mean, and a binary adds half its power.
             mean = 2 * len(rest) * segments
             limit = mean + max(least**2 / 2, 6 * math.sqrt(mean) + 8)
         else:
             drifts = _drifts(window, DRIFT_STEP)
             skies = np.arange(len(grid.skies))
-            table = self._statistics(window, rest, False, drifts)
+            room = _NEAR / 2 if most == 1 else window.half_width
+            wider = span[0] - room, span[1] + room
+            table, bins = self._statistics(window, rest, False, drifts, wider)
             limit = GRID_SHARE * least**2
         best = to_host(table.max(axis=0))
-        bins = window.first + np.arange(best.size) * (window.points / best.size)
         inside = (bins >= span[0]) & (bins < span[1])
         best = best * inside if most == 1 else best
-        width = int(2 * window.half_width * best.size / window.points) | 1
+        width = int(4 * window.half_width / segments) | 1
         tops = np.flatnonzero((best == maximum_filter1d(best, width)) & (best > limit) & inside)
         for top in tops[np.argsort(-best[tops])][:most].tolist():
             if segments > 1:
@@ -114,20 +123,17 @@ class Searcher:
                     window, rest, (bins[top], drifts[drift], skies[sky]), segments
                 )
             else:
-                near = slice(max(top - 12, 0), top + 13)
+                near = slice(max(top - _NEAR, 0), top + _NEAR + 1)
                 peak = self._best(table[:, near], bins[near], drifts, grid.skies, 3)
             if peak.height > GRID_SHARE * least**2:
                 yield bins[top], peak
 
-    def in_the_bulge(self, window: Window, rest: Array, span: tuple[float, float]) -> Peak:
+    def in_the_bulge(self, window: Window, rest: Array, span: Span) -> Peak:
         """The highest peak near the Galactic centre, for common drifts, within a span of bins."""
         top = window.top_drift
         drifts = np.arange(min(0.2 * top, DRIFT_STEP / 2 + 0.05 * top), 0.45 * top, DRIFT_STEP)
-        table = self._statistics(window, rest, True, drifts)
-        first, last = (int(np.clip(2 * (k - window.first), 0, table.shape[1] - 1)) for k in span)
-        bins = window.first + np.arange(first, max(last, first) + 1) / 2
-        skies = _bulge_of(self._grid(window.centre))
-        return self._best(table[:, first : first + bins.size], bins, drifts, skies, 2)
+        table, bins = self._statistics(window, rest, True, drifts, span)
+        return self._best(table, bins, drifts, self._grid(window.centre).bulge, 2)
 
     def all_over_the_sky(self, window: Window, values: np.ndarray) -> np.ndarray:
         """A binary (8,) moved to evenly spread skies, with the frequency that it shows held."""
@@ -155,9 +161,9 @@ class Searcher:
     def _templates(self, k: float) -> int:
         return len(self._grid(k).skies) * _drift_count(self._setting.top_drift(k), DRIFT_STEP)
 
-    def _segments(self, window: Window) -> int:
-        size = self._templates(window.centre)
-        wanted = max([1] + [count for least, count in _SEGMENTS.items() if size >= least])
+    def _segments(self, window: Window, least: float) -> int:
+        size = self._templates(window.centre) * (2 if least > SHOWS_IN_POWER else 1)
+        wanted = max([1] + [count for start, count in _SEGMENTS.items() if size >= start])
         # Arms that turn within a segment, as TianQin's do, spread its power over too many bins.
         return wanted if self._setting.antenna_width(0.0) < _FOLLOWED_POINTS / 4 else 1
 
@@ -174,12 +180,16 @@ class Searcher:
         rest = shifts - np.vander(shares, 2) @ line
         powers, axes = np.linalg.eigh(rest.T @ rest / shares.size)
         toward = -wave_axes(*skies.T)[0]
-        return _Grid(
-            skies, toward, toward @ axes[:, 1:] * np.sqrt(np.abs(powers[1:])), toward @ line[0]
-        )
+        tracks = toward @ axes[:, 1:] * np.sqrt(np.abs(powers[1:]))
+        return _Grid(skies, toward, tracks, toward @ line[0], skies[_is_in_the_bulge(toward)])
 
-    def _statistics(self, window: Window, rest: Array, is_bulge: bool, drifts: np.ndarray) -> Array:
-        """The F-statistic on the whole sky or in the bulge, as (skies * drifts, half bins)."""
+    def _statistics(
+        self, window: Window, rest: Array, is_bulge: bool, drifts: np.ndarray, span: Span
+    ) -> tuple[Array, np.ndarray]:
+        """The F-statistic on the whole sky or in the bulge, and its half bins within a span.
+
+        Its shape is (skies * drifts, half bins).
+        """
         xp = self._setting.xp
         grid = self._grid(window.centre)
         size = 2 * window.points
@@ -188,22 +198,25 @@ class Searcher:
             len(grid.skies) * window.points,
             is_bulge,
         )
-        at_once = max(_VALUES_AT_ONCE // (rest.size * drifts.size), 1)
+        at_once = max(self._values_at_once // (rest.size * drifts.size), 1)
         if key not in self._banks:
             self._banks = dict(_small(self._banks))
             values = self._setting.values_at(
-                window.centre, 0.0, _bulge_of(grid) if is_bulge else grid.skies
+                window.centre, 0.0, grid.bulge if is_bulge else grid.skies
             )
             centred = dataclasses.replace(window.band, first=window.centre)
-            parts = np.array_split(values, len(values) * rest.size // _VALUES_AT_ONCE + 1)
+            parts = np.array_split(values, len(values) * rest.size // self._values_at_once + 1)
             self._banks[key] = xp.concatenate([matched_filters(centred, part) for part in parts])
         bank = self._banks[key]
         chirps = _chirps(drifts, window.points, xp)
+        first, last = (min(max(int(2 * (k - window.first)), 0), size - 1) for k in span)
+        wanted = slice(first, max(last, first) + 1)
         parts = [
-            statistic_by_bin(bank[k : k + at_once], rest, chirps, size)
+            statistic_by_bin(bank[k : k + at_once], rest, chirps, size, wanted)
             for k in range(0, len(bank), at_once)
         ]
-        return xp.concatenate(parts).reshape(-1, size)
+        bins = window.first + np.arange(wanted.start, wanted.stop) / 2
+        return xp.concatenate(parts).reshape(-1, bins.size), bins
 
     def _stacked_powers(
         self, window: Window, rest: Array, segments: int
@@ -215,14 +228,15 @@ class Searcher:
         skies = one_in_each_cell(grid.tracks / (segments / 2))
         drifts = _drifts(window, segments / 2 * math.sqrt(12))
         unshifted = _turned(-self._doppler_cycles(window, grid.toward[skies], window.points), xp)
+        unshifted = unshifted.reshape(skies.size, 1, segments, -1)
+        at_once = max(self._values_at_once // rest.size, 1)
         table = xp.empty((skies.size, drifts.size, size), np.float32)
         data = rest.astype(np.complex64)
         for column, chirp in enumerate(_chirps(drifts, window.points, xp)):
-            series = (unshifted[:, None] * (data * chirp)).reshape(
-                skies.size, len(rest) * segments, -1
-            )
-            spectra = single_fft(series, size)
-            table[:, column] = (spectra.real**2 + spectra.imag**2).sum(axis=1)
+            chirped = (data * chirp).reshape(len(rest), segments, -1)
+            for part in (slice(k, k + at_once) for k in range(0, skies.size, at_once)):
+                powers = summed_powers(unshifted[part], chirped, size)
+                table[part, column] = powers.sum(axis=1)
         return table.reshape(-1, size) * (segments / window.points), drifts, skies
 
     def _followed(
@@ -280,9 +294,10 @@ def _small(banks: dict[tuple[int, int, bool], Array]) -> list[tuple[tuple[int, i
     return list(banks.items())[len(banks) - int((sizes < 1e8).sum()) :]
 
 
-def _bulge_of(grid: _Grid) -> np.ndarray:
-    cosines = grid.toward @ -wave_axes(*_GALACTIC_CENTRE)[0]
-    return grid.skies[cosines >= min(math.cos(_BULGE), np.partition(cosines, -4)[-4])]
+def _is_in_the_bulge(toward: np.ndarray) -> np.ndarray:
+    """Which directions (n, xyz) lie in the bulge. The four nearest always count."""
+    cosines = toward @ -wave_axes(*GALACTIC_CENTRE)[0]
+    return np.asarray(cosines >= min(math.cos(_BULGE), np.partition(cosines, -4)[-4]))
 
 
 def _drift_count(top: float, step: float) -> int:

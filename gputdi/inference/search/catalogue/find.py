@@ -15,8 +15,17 @@ from gputdi.errors import InputError
 from gputdi.inference.catalogue import Catalogue
 from gputdi.inference.channels import Channels, check_barycentric, usual_keys
 from gputdi.inference.noise.assumed import AssumedNoise
-from gputdi.inference.search.catalogue.passes import BandJob, BandResult, resolve, window_points
+from gputdi.inference.search.catalogue.candidates import CROWDED_BELOW
+from gputdi.inference.search.catalogue.passes import (
+    BandJob,
+    BandResult,
+    Known,
+    resolve,
+    window_points,
+)
 from gputdi.inference.search.catalogue.setting import Setting, rows_of
+from gputdi.inference.search.climbing import SKY
+from gputdi.inference.search.galaxy_prior import trace_the_galaxy
 from gputdi.inference.stretches import RAMP_SECONDS, tapered_series
 from gputdi.inference.wide_band import NoiseTable
 from gputdi.model.instrument import Instrument
@@ -27,6 +36,7 @@ from gputdi.utils.aliases import FilePath, Progress
 from gputdi.utils.arrays import Array, on_arrays_device, to_host
 from gputdi.utils.cores import checked_threads, one_blas_thread, usable_cores
 from gputdi.utils.fourier import irfft, rfft
+from gputdi.utils.intervals import Run
 from gputdi.utils.processes import UnorderedMap, unordered_map
 from gputdi.version import __version__
 
@@ -38,16 +48,23 @@ _LEAST_BINS = 6000
 _WIDTHS = 150
 # In Hz. The ramps at the gaps keep a loud binary's side bands within this.
 _SIDE_BANDS = 3e-4
+# In Hz. Gaps of some hours put most of the side bands' power within this.
+_NEAR_SIDE_BANDS = 3e-5
 # Binaries whose side bands may have this SNR are found first, in all bands.
 _SIDE_BAND_SNR = 3.0
 _LOUD = 25.0, 200.0
+# The side bands of a crowd add up, and would raise the noise of the next band. So binaries from
+# this SNR on are found in all bands before any band is resolved in full.
+_CLEAR = 9.5
 # Channels with less coherence than this are taken as independent.
 _INDEPENDENT = 0.05
 # An entry is a blend if its neighbours widen its errors so many times, and faint below this SNR.
 _BLEND = 1.5
 _FAINT = 10.0
-# The first round's share of the progress bar.
+# The share of the progress bar at which each of the first two rounds ends.
 _LOUD_SHARE = 0.1
+_CLEAR_SHARE = 0.4
+_NO_BINARIES = Known(np.zeros((0, 8)), np.zeros(0))
 
 
 @on_arrays_device
@@ -128,13 +145,7 @@ def find_binaries(
             store,
             progress,
         )
-        beyond = int(_SIDE_BANDS * setting.duration)
-        wider = (
-            max(low - beyond, min(low, _LEAST_CYCLES)),
-            max(min(high + beyond, _last_bin(channels, setting)), high),
-        )
-        loud = search.resolved(wider, None, (0.0, _LOUD_SHARE))
-        found = search.resolved((low, high), loud, (_LOUD_SHARE, 1.0))
+        found = search.in_rounds((low, high), _last_bin(channels, setting))
     return _catalogue(found, setting, channels, (low / setting.duration, high / setting.duration))
 
 
@@ -151,10 +162,23 @@ class _Search:
     store: MutableMapping[str, Sequence[np.ndarray]]
     progress: Progress | None
 
-    def resolved(
-        self, bins: tuple[int, int], known: BandResult | None, shares: tuple[float, float]
+    def in_rounds(self, bins: Run, last: int) -> BandResult:
+        """The binaries in these bins. Those up to the bin `last` may throw side bands into them."""
+        duration = self.setting.duration
+        # The gaps' share of the record is the most that a side band has of its binary's SNR.
+        loud_snr = float(np.clip(_SIDE_BAND_SNR / (1 - float(self.taper.mean())), *_LOUD))
+        far = _widened(bins, int(_SIDE_BANDS * duration), last)
+        known = self._resolved(far, _NO_BINARIES, loud_snr, (0.0, _LOUD_SHARE)).known
+        low, high = _widened(bins, int(_NEAR_SIDE_BANDS * duration), last)
+        if low < (high := min(high, int(CROWDED_BELOW * duration))):
+            clear = self._resolved((low, high), known, _CLEAR, (_LOUD_SHARE, _CLEAR_SHARE)).known
+            known = _replaced(known, clear, (low, high), self.setting)
+        return self._resolved(bins, known, 0.0, (_CLEAR_SHARE, 1.0))
+
+    def _resolved(
+        self, bins: Run, known: Known, least_snr: float, shares: tuple[float, float]
     ) -> BandResult:
-        """The binaries in these bins. Without `known` ones, only the loud are sought."""
+        """The binaries in these bins, starting from the known ones. See `BandJob.least_snr`."""
         cores = list(_cores(self.setting, *bins))
         results = dict[str, BandResult]()
 
@@ -165,7 +189,7 @@ class _Search:
                 self.progress(round(1000 * done), 1000)
 
         def unfinished() -> Iterator[tuple[str, BandJob]]:
-            for job in self._jobs(cores, known):
+            for job in self._jobs(cores, known, least_snr):
                 if (key := _fingerprint(job)) in self.store:
                     report(key, self.store[key])
                 else:
@@ -178,27 +202,22 @@ class _Search:
         *columns, noises = zip(*parts, strict=True)
         return BandResult._make([*map(np.concatenate, columns), np.hstack(noises)])
 
-    def _jobs(self, cores: list[tuple[int, int]], known: BandResult | None) -> Iterator[BandJob]:
+    def _jobs(self, cores: list[Run], known: Known, least_snr: float) -> Iterator[BandJob]:
         setting, size = self.setting, self.taper.size
-        values, snrs = (known.values, known.snr) if known else (np.zeros((0, 8)), np.zeros(0))
-        model = irfft(setting.spectrum(values, snrs, 0, size // 2 + 1), size) * self.taper
+        model = irfft(setting.spectrum(*known, 0, size // 2 + 1), size) * self.taper
         spectrum = to_host(rfft(self.tapered / self.fs - model))
         taper = to_host(rfft(self.taper)) / size
         del model
-        # The gaps' share of the record is the most that a side band has of its binary's SNR.
-        least = 0.0 if known else float(np.clip(_SIDE_BAND_SNR / (1 - taper[0].real), *_LOUD))
+        bins = setting.middle_bins(known.values)
+        in_galaxy = not least_snr and trace_the_galaxy(known.values[:, SKY])
         for low, high in cores:
             margin = max(2 * window_points(setting, high), (1024 - high + low) // 2)
             first, last = max(low - margin, 1), min(high + margin, size // 2)
-            inside = (
-                np.abs(setting.middle_bins(values) - (first + last) / 2) < (last - first) / 2 - 1
-            )
+            inside = known.part((bins > first + 1) & (bins < last - 1))
             edges = first / setting.duration, last / setting.duration
             table = NoiseTable.of(self._covariance, edges, setting.start + setting.duration / 2)
             near = spectrum[:, first:last].copy(), taper[: 2 * (last - first) + 1].copy()
-            yield BandJob(
-                setting, (low, high), first, *near, table, values[inside], snrs[inside], least
-            )
+            yield BandJob(setting, (low, high), first, *near, table, inside, least_snr, in_galaxy)
 
     def _covariance(self, f: np.ndarray, time: float) -> np.ndarray:
         matrices = self.noise(f, time)
@@ -206,6 +225,19 @@ class _Search:
         own = np.eye(matrices.shape[-1])
         is_weak = np.abs(matrices * (1 - own)) < _INDEPENDENT * roots[:, :, None] * roots[:, None]
         return np.asarray(matrices * own) if is_weak.all() else matrices
+
+
+def _widened(bins: Run, beyond: int, last: int) -> Run:
+    """The bins with so many more on each side, as far as the record allows a search."""
+    low, high = bins
+    return max(low - beyond, min(low, _LEAST_CYCLES)), max(min(high + beyond, last), high)
+
+
+def _replaced(old: Known, new: Known, bins: Run, setting: Setting) -> Known:
+    """The new binaries, which are those of these bins, and the old ones from elsewhere."""
+    places = setting.middle_bins(old.values)
+    kept = old.part((places < bins[0]) | (places >= bins[1]))
+    return Known(np.vstack([kept.values, new.values]), np.append(kept.snr, new.snr))
 
 
 def _last_bin(channels: Channels, setting: Setting) -> int:
@@ -245,7 +277,15 @@ def _cores(setting: Setting, low: int, high: int) -> Iterator[tuple[int, int]]:
 def _fingerprint(job: BandJob) -> str:
     """Hash all that a band's result depends on, so that a resumed run cannot take a stale one."""
     setting, digest = job.setting, hashlib.sha256()
-    plain = __version__, job.core, job.first, job.least_snr, setting.start, setting.duration
+    plain = (
+        __version__,
+        job.core,
+        job.first,
+        job.least_snr,
+        job.in_galaxy,
+        setting.start,
+        setting.duration,
+    )
     digest.update(
         repr((plain, [value.polynomials for value in setting.combinations.values()])).encode()
     )
@@ -254,7 +294,7 @@ def _fingerprint(job: BandJob) -> str:
         job.spectrum,
         job.taper,
         job.table.rows,
-        job.known,
+        job.known.values,
         setting.orbits.positions(times),
     ):
         digest.update(np.ascontiguousarray(each).tobytes())

@@ -21,7 +21,7 @@ from gputdi.utils.fourier import fft, ifft
 
 _MOST_PASSES = 14
 # Swaps begin with this pass, once the loud binaries are out of the noise estimate.
-_FIRST_SWAPS = 3
+_FIRST_SWAPS = 2
 # A window is searched down to this share of the loudest excess within so many bins. Until that is
 # fitted, its side bands would be taken for binaries.
 _LADDER = 0.15
@@ -34,6 +34,16 @@ _SHIFT = 0.382
 _LEAST_LISTED = 7.5
 
 
+class Known(NamedTuple):
+    """The binaries that an earlier round has found."""
+
+    values: np.ndarray  # (n, 8)
+    snr: np.ndarray
+
+    def part(self, kept: np.ndarray) -> "Known":
+        return Known(self.values[kept], self.snr[kept])
+
+
 class BandJob(NamedTuple):
     """A band to resolve, with its margins. It holds all that a worker needs."""
 
@@ -43,9 +53,9 @@ class BandJob(NamedTuple):
     spectrum: np.ndarray  # (channels, bins): of the tapered data less the known binaries
     taper: np.ndarray  # the taper's Fourier coefficients, from the constant one on
     table: NoiseTable  # of the noise model
-    known: np.ndarray  # (n, 8): the known binaries within the spectrum
-    known_snrs: np.ndarray
+    known: Known  # those within the spectrum
     least_snr: float  # above 0, only binaries this loud are sought, and none are swapped
+    in_galaxy: bool  # whether the Galaxy's shape may serve as the prior on the sky
 
 
 class BandResult(NamedTuple):
@@ -57,6 +67,10 @@ class BandResult(NamedTuple):
     sigma: np.ndarray
     inflation: np.ndarray
     noise: np.ndarray  # (1 + channels, n): frequencies in Hz, and the residual's spectra
+
+    @property
+    def known(self) -> Known:
+        return Known(self.values, self.snr)
 
 
 class _Place(NamedTuple):
@@ -88,8 +102,7 @@ class _Passes:
         self._searcher = Searcher(job.setting)
         self._random = np.random.default_rng(job.core[0])
         size = job.spectrum.shape[1]
-        self._values = job.known
-        self._snrs = job.known_snrs
+        self._values, self._snrs = job.known
         self._duty = float(job.taper[0].real)
         # A product in time is a convolution of spectra, which twice the length keeps from wrapping.
         length = 1 << (2 * size).bit_length()
@@ -219,7 +232,9 @@ class _Passes:
         band = dataclasses.replace(
             band, data=band.whiten(ifft(self._residual[:, start : start + place.points]))
         )
-        window = Window(setting, band, self._searcher.threshold(middle), self._duty)
+        window = Window(
+            setting, band, self._searcher.threshold(middle), self._duty, self._job.in_galaxy
+        )
         apart = np.abs(setting.middle_bins(self._values) - window.centre)
         return window, apart < place.points / 2 - 0.8 * window.half_width
 

@@ -4,8 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gputdi.inference.search.catalogue.candidates import CROWDED_BELOW, GRID_SHARE, Searcher
-from gputdi.inference.search.catalogue.window import Solution, Window
+from gputdi.inference.search.catalogue.candidates import (
+    CROWDED_BELOW,
+    GRID_SHARE,
+    SHOWS_IN_POWER,
+    Searcher,
+)
+from gputdi.inference.search.catalogue.window import Solution, Span, Window
 from gputdi.inference.search.f_statistic import mirrored
 from gputdi.utils.arrays import to_host
 from gputdi.utils.fourier import fft
@@ -15,8 +20,6 @@ GRACE = 1.0
 # A single peak is added if it has this share of the threshold's SNR, since a joint fit may raise
 # it.
 _PROMISE = 0.88
-# Above this SNR a binary shows in the plain power, so a window without an excess is not searched.
-_SHOWS_IN_POWER = 9.0
 # Two binaries in the bulge often look like one louder binary elsewhere. So a peak in the bulge is
 # preferred if it has this share of the highest one's statistic: at first, and in a swap.
 _BULGE_AT_FIRST = 0.7
@@ -30,7 +33,6 @@ _DECISIVE = 10.0
 # this SNR the wrong one leaves enough to be taken for more binaries, so all skies are tried.
 _SHORT_RECORD = 1e7
 _LOUD = 30.0
-Span = tuple[float, float]  # of bins
 
 
 class _Swap(NamedTuple):
@@ -65,7 +67,7 @@ class Resolver:
         """Add up to `most` peaks at a time and refit, until none in the span has SNR `least`."""
         window, data = self._window, None
         for _ in range(rounds):
-            if least > _SHOWS_IN_POWER and self._excess(solution, span) < 0.4 * least**2:
+            if least > SHOWS_IN_POWER and self._excess(solution, span) < 0.4 * least**2:
                 break
             values, rest = before = solution
             for k, peak in self._searcher.peaks(window, rest, span, least, most):

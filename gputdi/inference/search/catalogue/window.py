@@ -8,7 +8,8 @@ import numpy as np
 from gputdi.inference.binary_band import BinaryBand
 from gputdi.inference.models.binary_parameters import AMPLITUDE, DRIFT
 from gputdi.inference.search.catalogue.setting import Setting
-from gputdi.inference.search.climbing import Constraints, climb, drift_penalty, solved
+from gputdi.inference.search.climbing import SKY, Constraints, climb, prior_penalty, solved
+from gputdi.inference.search.galaxy_prior import sky_penalty
 from gputdi.inference.search.least_squares import covariance_of
 from gputdi.utils.arrays import Array
 
@@ -19,6 +20,12 @@ _DRIFT_WIDTH = 0.2
 _HIGHEST_LATITUDE = 1.565
 # In the precision of each parameter, this caps an angle's error at about its range.
 _CAP = np.array([0.01, 0, 0, 0.3, 0.3, 0.3, 0.3, 0.3])
+# In Hz. The Galaxy's shape is the prior on the sky below this. Above it the data need no help.
+_CONFUSED_BELOW = 5e-3
+# That prior favours a sky in the inner Galaxy by about this much in chi squared. A binary's price
+# includes it, so that the prior moves binaries and does not make more of them.
+_GALAXYS_BONUS = 6.0
+Span = tuple[float, float]  # of bins
 
 
 class Solution(NamedTuple):
@@ -48,7 +55,9 @@ class Window:
     Filling makes a fitted binary seem louder than it is, by 1 / `duty` in its SNR.
     """
 
-    def __init__(self, setting: Setting, band: BinaryBand, threshold: float, duty: float) -> None:
+    def __init__(
+        self, setting: Setting, band: BinaryBand, threshold: float, duty: float, in_galaxy: bool
+    ) -> None:
         self.setting, self.band, self.threshold, self.duty = setting, band, threshold, duty
         self.first, self.points = band.first, band.plan.bins
         self.centre = self.first + self.points // 2
@@ -59,7 +68,9 @@ class Window:
         )
         top = self.top_drift / setting.duration**2
         widths = np.array([10 / setting.duration, _DRIFT_WIDTH * top, 1.0, 1.0])
-        self._constraints = Constraints(limits, widths, _DRIFT_CENTRE * top)
+        in_galaxy &= self.centre < _CONFUSED_BELOW * setting.duration
+        self._constraints = Constraints(limits, widths, _DRIFT_CENTRE * top, in_galaxy)
+        self._price = (threshold / duty) ** 2 + _GALAXYS_BONUS * in_galaxy
 
     def signal(self, values: np.ndarray) -> Array:
         """The whitened sum of some binaries."""
@@ -77,11 +88,9 @@ class Window:
         return np.asarray(apart < (self.points - self.half_width) / 2)
 
     def cost(self, solution: Solution) -> float:
-        """Chi squared, with the prior on the drifts and a price for each binary."""
-        penalty = float(drift_penalty(solution.values, self._constraints))
-        return (
-            solution.chi_square + penalty + (self.threshold / self.duty) ** 2 * len(solution.values)
-        )
+        """Chi squared, with the priors and a price for each binary."""
+        penalty = float(prior_penalty(solution.values, self._constraints))
+        return solution.chi_square + penalty + self._price * len(solution.values)
 
     def best_single(
         self, starts: np.ndarray, rest: Array, is_thorough: bool = False
@@ -89,7 +98,9 @@ class Window:
         """The best binary that is reached from starts (n, 8), as (1, 8), and its statistic."""
         effort = (40, 0.1) if is_thorough else (6, 0.3, 0.6)
         fit = climb(self.holding(rest), starts[:, None], self._constraints, *effort).best()
-        return fit.values, float(fit.statistics)
+        # The sky's prior helps to choose among the fits, but a binary must stand without it.
+        of_sky = sky_penalty(fit.values[0, SKY]) if self._constraints.in_galaxy else 0.0
+        return fit.values, float(fit.statistics + of_sky)
 
     def with_amplitudes(self, values: np.ndarray, data: Array) -> Solution:
         """The binaries at these places, with their amplitudes fitted together."""
