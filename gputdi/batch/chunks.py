@@ -20,7 +20,7 @@ from gputdi.utils.intervals import Run
 from gputdi.utils.row_kernels import stacked_samples
 
 # Input samples. A processor wants its caches, and a GPU enough blocks for all its multiprocessors.
-_CHUNK_SIZES = {"cuda": 1 << 20, "cpu": 1 << 17, "numpy": 1 << 16}
+_CHUNK_SIZES = {"cuda": 1 << 21, "cpu": 1 << 17, "numpy": 1 << 16}
 # For each input sample of a chunk of `l1`: its streams, the stages' results and their scratch.
 _BYTES_A_SAMPLE = 1000
 # The default threads and chunks take at most this share of the memory.

@@ -84,7 +84,7 @@ def process_file(
         Low-pass filter the result, and keep one sample in this many.
     chunk_size : int, optional
         The input samples in a chunk, which set the memory used. By default 131,072. On a GPU it is
-        1,048,576, or less if the card's memory is short.
+        2,097,152, or less if the card's memory is short.
     threads : int, optional
         The chunks that are worked on at a time, which changes no result. By default one for each
         core that the process may use, and at most eight on a GPU.

@@ -44,7 +44,7 @@ _SAME_VALUES = 82.0
 # A span with so many times the noise of its stretch's best is left out.
 _RUINED = 4.0
 # A GPU's host pays for each operation, whatever its size. A processor wants its caches instead.
-_SPANS_AT_ONCE_ON_A_GPU = 8
+_SPANS_AT_ONCE_ON_A_GPU = 16
 # The taper's ramps blur the equations, so that a bias comes out up to 4% too small. Biases of more
 # standard errors than this are taken off the delays, and the span is fitted again.
 _LARGE_BIAS = 5.0

@@ -96,7 +96,7 @@ def l1_file(
         The span to use, in seconds from the input's first sample. By default the whole record.
     chunk_size : int, optional
         The input samples in a chunk, which set the memory used. By default 131,072. On a GPU it is
-        1,048,576, or less if the card's memory is short.
+        2,097,152, or less if the card's memory is short.
     threads : int, optional
         The chunks that are worked on at a time, which changes no result. By default one for each
         core that the process may use, and at most eight on a GPU.
