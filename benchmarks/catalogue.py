@@ -1,6 +1,7 @@
 """Checks and times the catalogue of galactic binaries.
 
 python -m benchmarks.catalogue galaxy [FIGURE]     a year of a galaxy that this script simulates
+python -m benchmarks.catalogue crowded             its band from 2.5 to 3.1 mHz, in far less noise
 python -m benchmarks.catalogue file DATA TRUTH     a file, and an .npz with `rows` and their `snr`
 python -m benchmarks.catalogue false-entries       a year of noise, without and with a loud binary
 python -m benchmarks.catalogue pairs               50 fits of a binary beside a faint neighbour
@@ -80,9 +81,9 @@ def snrs_in(found: Catalogue, rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.concatenate(squares) * 4 / YEAR / plan.mean_square_window)
 
 
-def timed_search(tdi: gputdi.TDI) -> Catalogue:
+def timed_search(tdi: gputdi.TDI, band: tuple[float, float] | None = None) -> Catalogue:
     start = time.perf_counter()
-    found = find_binaries(tdi, CHANNELS)
+    found = find_binaries(tdi, CHANNELS, band=band)
     own, worker = (
         resource.getrusage(who).ru_maxrss / 1024
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
@@ -117,12 +118,24 @@ def score(found: Catalogue, rows: np.ndarray, snr: np.ndarray) -> bool:
 
 
 def galaxy(figure: str = "") -> bool:
+    """The population has only the loudest of the Galaxy's millions. The foreground is the rest."""
     rows = population(1)
     found = timed_search(tdi := with_binaries(noise_of_a_year(1, has_foreground=True), rows))
     if figure:
         gputdi.plots.catalogue_plot(found, tdi).savefig(figure, dpi=100, bbox_inches="tight")
     snr = snrs_in(found, rows)
     return score(found, rows[snr > 4], snr[snr > 4])
+
+
+def crowded() -> bool:
+    """Without the faint binaries' foreground, more stand above the noise than can be told apart."""
+    rows, band = population(1), (2.5e-3, 3.1e-3)
+    found = timed_search(with_binaries(noise_of_a_year(1), rows), band)
+    rows = rows[(rows[:, 0] > band[0]) & (rows[:, 0] < band[1])]
+    matches, is_clear = found.compare(rows), snrs_in(found, rows) > 10
+    complete = is_clear[matches.true].sum() / is_clear.sum()
+    print(f"| {len(found)} | {len(matches.true)} | {matches.purity:.3f} | {complete:.3f} |")
+    return bool(min(matches.purity, complete) > 0.7)
 
 
 def file(data: str, truth: str) -> bool:
@@ -132,7 +145,7 @@ def file(data: str, truth: str) -> bool:
 
 def false_entries() -> bool:
     tdi = noise_of_a_year(2)
-    row = np.array([[6.1e-3, 1e-15, 2e-21, 2.1, 0.5, 0.3, 1.0, 2.0]])
+    row = np.array([[6.1e-3, 1e-15, 2.8e-21, 2.1, 0.5, 0.3, 1.0, 2.0]])
     alone, beside = timed_search(tdi), timed_search(with_binaries(tdi, row))
     print(
         f"Noise alone gives {len(alone)} entries, and one binary of SNR {beside.snr.max():.0f} "
@@ -173,5 +186,5 @@ def pairs(count: int = 50, duration: float = 180 * DAY) -> bool:
 
 
 if __name__ == "__main__":
-    job = {"galaxy": galaxy, "file": file, "false-entries": false_entries, "pairs": pairs}
-    sys.exit(0 if job[sys.argv[1]](*sys.argv[2:]) else "a bound was missed")
+    jobs = {job.__name__: job for job in (galaxy, crowded, file, false_entries, pairs)}
+    sys.exit(0 if jobs[sys.argv[1].replace("-", "_")](*sys.argv[2:]) else "a bound was missed")

@@ -52,12 +52,13 @@ class WrittenSeries:
     def __getitem__(self, span: slice) -> Array:
         start, stop, _ = span.indices(self.size)
 
-        def fill(_: slice, out: np.ndarray) -> np.ndarray:
-            self.output.read(f"tdis/{self.name}", start, out[0])
+        def fill(_: slice, first: int, out: np.ndarray) -> np.ndarray:
+            self.output.read(f"tdis/{self.name}", start + first, out[0])
             if self.may_be_filled:
-                flags = np.empty(stop - start, bool)
-                out[0, self.output.read(f"channel_flags/{self.name}", start, flags)] = np.nan
+                flags = np.empty(out.size, bool)
+                self.output.read(f"channel_flags/{self.name}", start + first, flags)
+                out[0, flags] = np.nan
             return out
 
         shape = 1, stop - start
-        return (uploaded(shape, fill) if self.on_gpu else fill(span, np.empty(shape)))[0]
+        return (uploaded(shape, fill) if self.on_gpu else fill(span, 0, np.empty(shape)))[0]

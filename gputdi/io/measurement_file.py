@@ -119,17 +119,17 @@ class MeasurementFile:
             raise FileError.about(self.path, error) from None
 
     def rows(self, keys: Sequence[RowKey], start: int, stop: int) -> list[Array]:
-        def fill(part: slice, out: np.ndarray) -> np.ndarray:
-            for key, row in zip(keys[part], self.read(keys[part], start, out), strict=True):
+        def fill(part: slice, first: int, out: np.ndarray) -> np.ndarray:
+            for key, row in zip(keys[part], self.read(keys[part], start + first, out), strict=True):
                 # Zeros in the middle of beat notes are found by `Measurements` too.
                 if key in self.never_zero and not (row[0] and row[-1]):
                     row[row == 0] = np.nan
             return out
 
         shape = len(keys), stop - start
-        return (
-            uploaded(shape, fill) if self.on_gpu else list(fill(slice(None), reused_empty(shape)))
-        )
+        if self.on_gpu:
+            return list(uploaded(shape, fill))
+        return list(fill(slice(None), 0, reused_empty(shape)))
 
     def read(self, keys: Sequence[RowKey], start: int, out: np.ndarray) -> np.ndarray:
         """Fill a row of `out` for each key. The time between two files is NaN."""

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 from contextlib import AbstractContextManager
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -57,6 +58,13 @@ def reused_empty(shape: tuple[int, int]) -> np.ndarray:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Keep BLAS to the calling thread. On small matrices its own are only in the way of ours."""
-    from threadpoolctl import threadpool_limits
+    limited = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+    return cast(AbstractContextManager[Any], limited)
 
-    return cast(AbstractContextManager[Any], threadpool_limits(1, "blas"))
+
+@lru_cache(maxsize=1)
+def _thread_pools(imported_modules: int) -> Any:
+    """Finding the loaded libraries takes 8 ms, and only an import brings a new one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import lru_cache
 from importlib import import_module
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 
 from gputdi.utils.arrays import Array
 
-# Rows are read and uploaded in groups of at most so many bytes, which bounds the pinned memory.
-_STAGED_BYTES = 1 << 26
+# Doubles in a block of an upload. A file is read twice as fast into memory that stays in the cache.
+_STAGED = 1 << 19
 
 
 class StreamCache:
@@ -57,6 +57,7 @@ class TableCache:
 
 
 _tables = StreamCache(128)
+_staging = StreamCache(4)
 
 
 def resident(table: np.ndarray, xp: Any) -> Array:
@@ -73,16 +74,38 @@ def pinned_empty(shape: tuple[int, ...]) -> np.ndarray:
     return np.frombuffer(memory, np.float64, size).reshape(shape)
 
 
-def uploaded(shape: tuple[int, int], fill: Callable[[slice, np.ndarray], object]) -> list[Array]:
-    """Rows on the current GPU, which `fill(rows, out)` writes on the host.
+def uploaded(shape: tuple[int, int], fill: Callable[[slice, int, np.ndarray], object]) -> Array:
+    """A table on the current GPU. `fill(rows, first, out)` writes it on the host, block by block.
 
-    One group of rows travels while the next is filled, and nothing waits for the last.
+    `out` is for these rows, from the column `first` on. One block travels while the next is
+    filled, and nothing waits for the last.
     """
     cupy = import_module("cupy")
-    at_once = max(_STAGED_BYTES // (8 * max(shape[1], 1)), 1)
-    groups = []
-    for first in range(0, shape[0], at_once):
-        rows = slice(first, min(first + at_once, shape[0]))
-        fill(rows, staged := pinned_empty((rows.stop - first, shape[1])))
-        groups.append(cupy.asarray(staged))  # CuPy keeps the memory until the copy is over
-    return [row for group in groups for row in group]
+    table, stream = cupy.empty(shape), cupy.cuda.get_current_stream()
+    buffers, target = _staging.get(None, _staging_buffers), table.data.ptr
+    for rows, first, count in _blocks(*shape):
+        buffers.reverse()
+        memory, address, is_free = buffers[0]
+        size = (rows.stop - rows.start) * count
+        is_free.synchronize()
+        fill(rows, first, memory[:size].reshape(-1, count))
+        kind = cupy.cuda.runtime.memcpyHostToDevice
+        cupy.cuda.runtime.memcpyAsync(target, address, 8 * size, kind, stream.ptr)
+        is_free.record(stream)
+        target += 8 * size
+    return table
+
+
+def _blocks(rows: int, columns: int) -> Iterator[tuple[slice, int, int]]:
+    """The rows, first column and columns of each block, in the order of the table's memory."""
+    at_once = max(_STAGED // max(columns, 1), 1)
+    for row in range(0, rows, at_once):
+        for first in range(0, columns, _STAGED):
+            yield slice(row, min(row + at_once, rows)), first, min(_STAGED, columns - first)
+
+
+def _staging_buffers() -> list[tuple[np.ndarray, int, Any]]:
+    """Two pinned buffers, each with its address and the event after which it may be filled."""
+    cuda = import_module("cupy").cuda
+    buffers = [pinned_empty((_STAGED,)) for _ in range(2)]
+    return [(own, own.ctypes.data, cuda.Event(block=True, disable_timing=True)) for own in buffers]

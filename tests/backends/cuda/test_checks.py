@@ -78,7 +78,7 @@ def edge_cases(*fault):
 
 @pytest.mark.slow
 def test_kernels_run_clean(driver):
-    assert edge_cases() == (sorted([*KERNELS, "summarise"]), "")
+    assert edge_cases() == (sorted([*KERNELS, "gather", "summarise"]), "")
 
 
 @pytest.mark.slow
