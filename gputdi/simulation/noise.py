@@ -27,8 +27,6 @@ _RESOLUTION = 2e-5
 _MOST_TAPS = 1 << 19
 # Its window's side lobes are 100 dB down.
 _LONG_FILTER_BETA = 13.0
-# The filter's blocks are at least so many times as long as their overlap.
-_BLOCK_OVER_OVERLAP = 4
 
 
 class NoiseSeries:
@@ -68,21 +66,11 @@ class NoiseSeries:
 
         if self._silent:
             return np.zeros(size)
-        coloured, self._state = signal.sosfilt(self._sections, self._limited(size), zi=self._state)
+        white = np.concatenate([self._history, self._random.standard_normal(size)])
+        self._history = white[size:].copy()
+        limited = signal.oaconvolve(white, self._taps, mode="valid")
+        coloured, self._state = signal.sosfilt(self._sections, limited, zi=self._state)
         return coloured
-
-    def _limited(self, size: int) -> np.ndarray:
-        """White noise through the taps. Overlap-save takes half the time of SciPy's oaconvolve."""
-        overlap = self._history.size
-        block = 1 << (overlap + min(size, _BLOCK_OVER_OVERLAP * overlap)).bit_length()
-        step = block - overlap
-        white = np.zeros(overlap + -(-size // step) * step)
-        white[:overlap] = self._history
-        self._random.standard_normal(out=white[overlap : overlap + size])
-        self._history = white[size : size + overlap].copy()
-        spectra = np.fft.rfft(np.lib.stride_tricks.sliding_window_view(white, block)[::step])
-        spectra *= np.fft.rfft(self._taps, block)
-        return np.fft.irfft(spectra)[:, overlap:].ravel()[:size]
 
 
 def _stream_of(name: str) -> int:
