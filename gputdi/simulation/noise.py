@@ -5,6 +5,7 @@ recursive one, which gives the slopes at low frequency that a short filter canno
 function of frequency adds a long symmetric filter.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -68,9 +69,33 @@ class NoiseSeries:
             return np.zeros(size)
         white = np.concatenate([self._history, self._random.standard_normal(size)])
         self._history = white[size:].copy()
-        limited = signal.oaconvolve(white, self._taps, mode="valid")
+        limited = convolved(white, self._taps)
         coloured, self._state = signal.sosfilt(self._sections, limited, zi=self._state)
         return coloured
+
+
+def convolved(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """SciPy's `oaconvolve` in the mode "valid", without its copies of a long series.
+
+    The blocks have SciPy's length, so that a seed's streams keep even their rounding.
+    """
+    from scipy import fft, signal, special
+
+    overlap = taps.size - 1
+    fastest = -overlap * special.lambertw(-1 / (2 * math.e * overlap), k=-1).real
+    block = fft.next_fast_len(math.ceil(fastest))
+    if x.size <= 2 * block:
+        return np.asarray(signal.oaconvolve(x, taps, mode="valid"))
+    step = block - overlap
+    whole = x.size // step * step
+    blocks = np.zeros((whole // step + 1, block))
+    blocks[:-1, :step] = x[:whole].reshape(-1, step)
+    blocks[-1, : x.size - whole] = x[whole:]
+    spectra = np.fft.rfft(blocks)
+    spectra *= np.fft.rfft(taps, block)
+    np.fft.irfft(spectra, block, out=blocks)
+    blocks[1:, :overlap] += blocks[:-1, step:]
+    return blocks[:, :step].ravel()[overlap : x.size]
 
 
 def _stream_of(name: str) -> int:

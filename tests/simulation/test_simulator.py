@@ -9,6 +9,7 @@ from gputdi.inference import spectrum
 from gputdi.model import Instrument, Monochromatic, Noise, Orbits, noise_spectra
 from gputdi.model.noise import NOISE_NAMES
 from gputdi.records.measurements import streams_of
+from gputdi.simulation.noise import convolved
 from tests.support import assert_same
 
 # Wide enough that two days scatter by under 3% in the lowest.
@@ -94,3 +95,10 @@ def test_a_seed_means_the_same_on_a_device(cupy):
 def test_bad_arguments(arguments, cause):
     with pytest.raises(gputdi.InputError, match=cause):
         gputdi.simulate(**arguments)
+
+
+@pytest.mark.parametrize("size", [181, 3000, 9 * 1548, 65_716])
+def test_the_noises_filter_is_a_convolution(size):
+    random = np.random.default_rng(0)
+    x, taps = random.standard_normal(size), random.standard_normal(181)
+    np.testing.assert_allclose(convolved(x, taps), np.convolve(x, taps, "valid"), 0, 1e-12)
