@@ -82,9 +82,8 @@ class Window(NamedTuple):
     channels: list[Array]  # of those
     inputs: list[Array]  # the 12 angles, the 6 eta and the 3 differences of lasers
     runs: list[Run]  # in which all live channels are finite
-    lag: (
-        int  # four light times in samples. The channels remember their inputs of about so long ago.
-    )
+    # Four light times in samples. The channels remember their inputs of about so long ago.
+    lag: int
 
     @staticmethod
     def of(data: Measurements, evaluator: Evaluator, backend: str) -> "Window":

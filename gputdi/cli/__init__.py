@@ -13,7 +13,10 @@ from gputdi.cli.advice import for_command
 from gputdi.cli.arguments import parse
 from gputdi.errors import BackendError, InputError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # as in malloc.h
+# The numbers of mallopt's parameters, as in malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 def command() -> int:

@@ -36,7 +36,7 @@ _ETA_LENGTHS = 32, 1 << 14
 _ETA_BAND = 1.05
 # In steps of the frequency grid. After this much smoothing, a cubic spline does not undershoot.
 _SMOOTHING = 1.2
-# The neighbours on each side that it takes.
+# The smoothing takes so many neighbouring frequencies on each side.
 _SMOOTHED = 6
 
 
@@ -157,6 +157,7 @@ def _between(places: np.ndarray, knots: np.ndarray, matrices: np.ndarray) -> np.
 
 def smoothed(covariances: np.ndarray) -> np.ndarray:
     """Average each matrix with its neighbours in frequency, which fills the narrowest nulls."""
+    # This is SciPy's `gaussian_filter1d`, whose import would lengthen the start of each `l1`.
     weights = np.exp(-((np.arange(-_SMOOTHED, _SMOOTHED + 1) / _SMOOTHING) ** 2) / 2)
     padded = np.pad(np.asarray(covariances, complex), ((_SMOOTHED,) * 2, (0, 0), (0, 0)), "edge")
     pairs = padded.reshape(len(padded), -1).view(float)

@@ -12,7 +12,8 @@ import numpy as np
 
 from gputdi.utils.arrays import Array
 
-# Doubles in a block of an upload. A file is read twice as fast into memory that stays in the cache.
+# Doubles in a block of an upload. Two buffers of this size serve all uploads, so that none has to
+# pin and touch fresh memory.
 _STAGED = 1 << 19
 
 

@@ -21,28 +21,25 @@ _THREADS = 128
 
 
 def stacked_samples(
-    rows: Sequence[Array],
-    samples: slice = slice(None),
-    minus: Sequence[Array] = (),
-    out: Array = None,
+    rows: Sequence[Array], samples: slice = slice(None), minus: Sequence[Array] = ()
 ) -> Array:
     """A table of these samples of each row, less those of the row in `minus` if there are any.
 
-    The rows are contiguous doubles of one length, on one device. `out` must be contiguous too.
+    The rows are contiguous doubles of one length, on one device.
     """
     xp, picked = namespace(rows[0]), range(*samples.indices(rows[0].size))
     if not on_device(rows[0]):
-        table = np.stack([row[samples] for row in rows], out=out)
+        table = np.stack([row[samples] for row in rows])
         for own, other in zip(table, minus, strict=False):
             own -= other[samples]
         return table
     numbers = tuple(map(np.int64, (picked.start, picked.step, len(picked))))
     with rows[0].device as device:
-        out = xp.empty((len(rows), len(picked))) if out is None else out
+        out = xp.empty((len(rows), len(picked)))
         for first in range(0, len(rows) if picked else 0, MOST_ROWS):
             own = slice(first, first + MOST_ROWS)
             grid = -(-len(picked) // _THREADS), len(rows[own])
-            arguments = _addresses(rows[own], minus[own]), *numbers, out[first:] if first else out
+            arguments = _addresses(rows[own], minus[own]), *numbers, out[own]
             _kernel(xp, device.id, "gather")(grid, (_THREADS,), arguments)
     return out
 

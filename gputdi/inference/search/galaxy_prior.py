@@ -24,8 +24,11 @@ _ALONG = _PARTS[:, 1] ** -2.0
 _ACROSS = _PARTS[:, 2] ** -2.0 - _ALONG
 # Twice the log of a Bayes factor. It takes a dozen binaries in the bulge to reach it.
 _DECISIVE = 100.0
-_LONGITUDES, _LATITUDES = np.transpose([GALACTIC_CENTRE, _GALACTIC_POLE])
-_COSINES, _SINES = np.cos(_LATITUDES), np.sin(_LATITUDES)
+# The prior depends on a direction's components along these two axes.
+_AXES = np.array([GALACTIC_CENTRE, _GALACTIC_POLE])
+_LONGITUDES = _AXES[:, 0]
+_COSINES = np.cos(_AXES[:, 1])  # of their latitudes
+_SINES = np.sin(_AXES[:, 1])
 
 
 def trace_the_galaxy(skies: np.ndarray) -> bool:
@@ -34,7 +37,7 @@ def trace_the_galaxy(skies: np.ndarray) -> bool:
 
 
 def sky_penalty(skies: np.ndarray) -> np.ndarray:
-    """Minus twice the log of the density over an isotropic one."""
+    """Minus twice the log of the prior's density over an isotropic one, for each sky."""
     latitudes = skies[..., 1:]
     in_plane = np.cos(skies[..., :1] - _LONGITUDES) * _COSINES
     components = np.cos(latitudes) * in_plane + np.sin(latitudes) * _SINES

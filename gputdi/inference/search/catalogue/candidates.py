@@ -36,7 +36,8 @@ _LEAST_SNR = 7.0
 GRID_SHARE = 0.7
 # From so many skies times drifts on, the search is semi-coherent, with so many segments.
 _SEGMENTS = {3000: 4, 30_000: 8, 700_000: 16}
-# Above this SNR a binary shows in the plain power, and segments suit a grid of half that size.
+# Above this SNR a binary shows in the plain power. A search for such binaries turns semi-coherent
+# at half the grid sizes in `_SEGMENTS`.
 SHOWS_IN_POWER = 9.0
 # A semi-coherent peak is followed up on so many points.
 _FOLLOWED_POINTS = 64

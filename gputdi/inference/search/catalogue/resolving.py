@@ -67,6 +67,7 @@ class Resolver:
         """Add up to `most` peaks at a time and refit, until none in the span has SNR `least`."""
         window, data = self._window, None
         for _ in range(rounds):
+            # So loud a binary shows in the power, and a window without an excess needs no search.
             if least > SHOWS_IN_POWER and self._excess(solution, span) < 0.4 * least**2:
                 break
             values, rest = before = solution
