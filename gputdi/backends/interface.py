@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gputdi.backends.merger_jobs import KnotJob, RowJob
 from gputdi.backends.template_jobs import BinaryJob, ModeJob
 from gputdi.records.delay_table import KnotTable
 from gputdi.utils.arrays import Array, Summand
@@ -286,4 +287,19 @@ class TemplateBackend(Protocol):
 
         The splines' series are the modes' phases, and then [output, mode, real or imaginary].
         Beyond the knots, the nearest spline is continued.
+        """
+
+    def merger_rows(
+        self, job: RowJob, values: Array, rows: Array, terms: Array, marks: Array
+    ) -> None:
+        """Fill each binary's row and its polynomial's terms, from values[batch, 11].
+
+        Its mark is 0, NaN beyond the polynomial's region, or -inf if its mass ratio is not allowed.
+        """
+
+    def merger_changes(self, job: KnotJob, rows: Array, splines: Array, out: Array) -> None:
+        """Fill out[batch, column] with (envelope - reference) * scale, at the job's places.
+
+        The splines' coefficients are [batch, B-spline, WAVE_PARTS, harmonic]. Beyond their span the
+        wave stands still.
         """

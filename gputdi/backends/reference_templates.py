@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gputdi.backends import reference_mergers
 from gputdi.backends.template_jobs import (
     CENTRE_ROWS,
     GEOMETRY_TAPS,
@@ -15,6 +16,8 @@ from gputdi.model.sky import wave_axes
 from gputdi.utils.lagrange import lagrange_weights
 
 xp = np
+merger_rows = reference_mergers.merger_rows
+merger_changes = reference_mergers.merger_changes
 
 
 def binaries(job: BinaryJob, rows: np.ndarray, first: np.ndarray, out: np.ndarray) -> None:

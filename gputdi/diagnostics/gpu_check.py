@@ -27,6 +27,9 @@ from gputdi.diagnostics.workloads import (
 from gputdi.engine.devices import host_backend
 from gputdi.inference import spectrum
 from gputdi.model import Orbits, Sky
+from gputdi.model.sources.black_holes import RINGDOWN, Knots
+from gputdi.model.sources.surrogate import Surrogate, surrogate_points
+from gputdi.templates.mergers import MergerEnvelopes
 
 # The samples on which each kernel is checked.
 _SAMPLES = 1 << 15
@@ -42,6 +45,10 @@ _BINARIES = [
 _BINARY_SECONDS = 1e6
 # The bins of the spectrum that they are added into.
 _BINARY_BINS = 8000
+_MERGERS = [
+    [2e6, 1e6, 0.5, 0.3, 10.0, T0, 1.0, 0.3, 0.8, 0.4, 2.0],
+    [2.1e6, 1e6, 0.4, 0.2, 20.0, T0 + 30, 4.0, -0.9, 2.0, 1.4, 5.0],
+]
 
 
 def check_gpu() -> int:
@@ -86,6 +93,7 @@ def kernel_calls(backend: str, size: int) -> dict[str, Call]:
         "A2 with closure, downsampled": partial(process, streams, "A2", closure=True, downsample=2),
         "a Welch spectrum, by FFT": lambda: spectrum(x, FS, size / FS / 8)[1],
         **_template_calls(backend, xp),
+        "the envelopes of two mergers": _merger_call(backend, xp),
     }
 
 
@@ -105,6 +113,23 @@ def _template_calls(backend: str, xp: Any) -> dict[str, Call]:
             0.1, 1000, T0 + 2e4
         ),
     }
+
+
+def _merger_call(backend: str, xp: Any) -> Call:
+    values = np.array(_MERGERS)
+    unit_times = Knots(0.0, 1.0, 10.0, np.inf).between(-1e4, RINGDOWN)
+    surrogate = Surrogate.tangent(_made_up_merger, unit_times, surrogate_points(values)[0])
+    channels = [gputdi.combination(name) for name in ("A2", "E2")]
+    times = T0 + np.linspace(-2e4, 1e3, 40)
+    envelopes = MergerEnvelopes(Orbits.keplerian(), channels, "icrs", times, surrogate, values[0])
+    return lambda: envelopes.on(xp)(xp.asarray(values), backend)[0]
+
+
+def _made_up_merger(ratio: float, spin1: float, spin2: float, times: np.ndarray) -> Any:
+    """A `waveform` of two harmonics that needs no package."""
+    amplitude = (1 + 0.1j * spin1) / (1 + (times / 100) ** 2) ** 0.25
+    orbit = (5 + ratio + spin2) * np.arcsinh(times / 50)
+    return {(2, 2): (amplitude, 2 * orbit), (3, 3): (amplitude / ratio, 3 * orbit)}
 
 
 def _l1(record: Path, chunk_size: int, backend: str) -> np.ndarray:

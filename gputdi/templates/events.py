@@ -33,6 +33,18 @@ class Events:
         table, outputs, weights = (moved(each, xp) for each in self.terms[:3])
         return Terms(table, outputs, weights, self.terms.events)
 
+    def mixing(self, outputs: int) -> np.ndarray:
+        """Each term's weight in each of so many outputs, as (terms, outputs)."""
+        table, use_outputs, use_weights, _ = self.terms
+        weights = np.zeros((len(table), outputs))
+        group_start = 0
+        for term, (first, last) in enumerate(table[:, 2:]):
+            for use in range(first, last):
+                weights[group_start : term + 1, use_outputs[use]] += use_weights[use]
+            if last > first:
+                group_start = term + 1
+        return weights
+
     def geometry(self, orbits: Orbits, times: np.ndarray) -> np.ndarray:
         """The table that `template_jobs` describes, as (rows, times). Orbits are not checked."""
 

@@ -11,6 +11,8 @@ from gputdi.backends.cpu.lanes import pointer
 # The sine's series in a, for a quarter of an angle of a cycles. It is exact to 5e-17 up to a = 1/2.
 _S = tuple((-1) ** k * (np.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))
 _C = tuple((-1) ** k * (np.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(9))
+# A sum with this has no digits after the point.
+_ROUNDER = 1.5 * 2.0**52
 
 
 @inlined
@@ -24,15 +26,15 @@ def borrowed(array: np.ndarray) -> np.ndarray:
 
 @inlined
 def cosine_and_sine(cycles: float) -> tuple[float, float]:
-    """Those of libm would keep a loop from running in lanes."""
-    a = cycles - np.rint(cycles)
+    """Of a number, or of `Lanes`. Those of libm would keep a loop from running in lanes."""
+    a = cycles - ((cycles + _ROUNDER) - _ROUNDER)
     b = a * a
     s = _S[4] + b * (_S[5] + b * (_S[6] + b * _S[7]))
     s = a * (_S[0] + b * (_S[1] + b * (_S[2] + b * (_S[3] + b * s))))
     c = _C[4] + b * (_C[5] + b * (_C[6] + b * (_C[7] + b * _C[8])))
     c = _C[0] + b * (_C[1] + b * (_C[2] + b * (_C[3] + b * c)))
-    c, s = 1 - 2 * s * s, 2 * s * c
-    return 1 - 2 * s * s, 2 * s * c
+    c, s = 1.0 - 2.0 * s * s, 2.0 * s * c
+    return 1.0 - 2.0 * s * s, 2.0 * s * c
 
 
 @inlined

@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from gputdi.backends import reference_mergers
 from gputdi.backends.cpu import binaries as binary_kernels
+from gputdi.backends.cpu import mergers as merger_kernels
 from gputdi.backends.cpu import modes as mode_kernels
 from gputdi.backends.cpu.threads import in_parallel
+from gputdi.backends.merger_jobs import KnotJob
 from gputdi.backends.template_jobs import BinaryJob, ModeJob
 
 xp = np
 # A plan spreads whole groups of binaries over threads, with their transforms, so these do not.
 inner_products, add_bands = binary_kernels.inner_products, binary_kernels.add_bands
 splines = mode_kernels.splines
+merger_rows = reference_mergers.merger_rows
 
 
 def binaries(job: BinaryJob, rows: np.ndarray, first: np.ndarray, out: np.ndarray) -> None:
@@ -39,3 +43,10 @@ def sample_modes(
         mode_kernels.sample_modes(times, splines, grid, span, out)
 
     in_parallel(task, 0, out[0].size, cost=splines.shape[3] // 4 + 1)
+
+
+def merger_changes(job: KnotJob, rows: np.ndarray, splines: np.ndarray, out: np.ndarray) -> None:
+    def task(*span: int) -> None:
+        merger_kernels.merger_changes(job, rows, splines.reshape(*splines.shape[:2], -1), span, out)
+
+    in_parallel(task, 0, len(rows), cost=job.knots * job.events)

@@ -4,9 +4,13 @@ import math
 from functools import cache
 
 from gputdi.algebra.paths import RIGHT_BENCH
-from gputdi.backends import expansion, interface, template_jobs
+from gputdi.backends import expansion, interface, merger_jobs, template_jobs
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, stencil
+from gputdi.model.sources.black_holes import GIGAPARSEC, GREATEST_RATIO, LEAST_RATIO
+from gputdi.model.sources.constants import SOLAR_MASS
+from gputdi.model.sources.surrogate import STEEPEST_SPIN
 from gputdi.utils.kernel_files import kernel_text
+from gputdi.utils.monomials import FURTHEST
 
 KERNELS = (
     *("shift_doubles", "shift_floats", "decimate", "mix", "make_sent", "first_pass", "combine"),
@@ -15,7 +19,7 @@ KERNELS = (
 )
 TEMPLATE_KERNELS = (
     *("prepare_binaries", "binary_envelopes", "binary_series", "inner_products", "add_bands"),
-    *("fit_splines", "mode_envelopes", "sample_modes"),
+    *("fit_splines", "mode_envelopes", "sample_modes", "merger_rows", "merger_changes"),
 )
 # The threads that share the inner products of one binary: a warp.
 PARTS = 32
@@ -78,10 +82,21 @@ def kernel_source(
 
 @cache
 def template_source() -> str:
-    """The CUDA source of the kernels for binaries and modes, with its constants."""
-    numbers = {name: value for name, value in vars(template_jobs).items() if name.isupper()}
-    lines = [f"#define {name} ({value!r})" for name, value in (numbers | {"PARTS": PARTS}).items()]
-    return "\n".join([*lines, kernel_text("templates.cu", "binaries.cu", "modes.cu")])
+    """The CUDA source of the kernels for binaries, modes and mergers, with its constants."""
+    layouts = vars(template_jobs) | vars(merger_jobs)
+    numbers = {name: value for name, value in layouts.items() if name.isupper()}
+    numbers |= {
+        "PARTS": PARTS,
+        "CYCLES_A_RADIAN": 1 / (2 * math.pi),
+        "SOLAR_MASS": SOLAR_MASS,
+        "GIGAPARSEC": GIGAPARSEC,
+        "LEAST_RATIO": LEAST_RATIO,
+        "GREATEST_RATIO": GREATEST_RATIO,
+        "STEEPEST_SPIN": STEEPEST_SPIN,
+        "FURTHEST": FURTHEST,
+    }
+    lines = [f"#define {name} ({value!r})" for name, value in numbers.items()]
+    return "\n".join([*lines, kernel_text("templates.cu", "binaries.cu", "modes.cu", "mergers.cu")])
 
 
 def _constants(order: int, pairs: bool) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gputdi.backends.cuda.source import MOST_SUMMANDS
 from gputdi.backends.interface import Filters, ShiftJob, StreamOffsets, Sums, Tiles, Tree
+from gputdi.backends.merger_jobs import KnotJob, RowJob
 from gputdi.backends.template_jobs import BinaryJob, ModeJob, Terms
 from gputdi.records.delay_table import KnotTable
 from gputdi.utils.arrays import Array
@@ -155,3 +156,23 @@ def mode_job(job: ModeJob, outputs: int, modes: int) -> np.ndarray:
     """The struct `ModeJob`, for so many combinations and modes."""
     sizes = *job.geometry.shape, outputs, modes
     return _struct(_addresses([job.geometry]), sizes, (job.start, job.step, job.lag))
+
+
+def row_job(job: RowJob, batch: int) -> np.ndarray:
+    """The struct `RowJob`, for so many binaries."""
+    centre, whitener, factors = job.monomials
+    pointers = _addresses([job.series], dtype=np.complex128)
+    pointers += _addresses([job.azimuthal, centre, whitener, job.turn])
+    pointers += _addresses([factors], dtype=np.int32)
+    sizes = len(job.series), len(job.orders), *factors.shape, batch
+    return _struct(pointers, sizes, [job.origin])
+
+
+def knot_job(job: KnotJob, batch: int, columns: int) -> np.ndarray:
+    """The struct `KnotJob`, for a result of this shape."""
+    tables = job.mixing, job.times, job.geometry, job.carriers, job.edges, job.pieces
+    pointers = _addresses([*tables, job.reference, job.scales])
+    pointers += _addresses([job.ends, job.places], dtype=np.int32)
+    harmonics, stride = job.carriers.shape
+    sizes = *job.mixing.shape, job.events, job.knots, stride, harmonics, job.edges.size - 1
+    return _struct(pointers, (*sizes, batch, columns))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gputdi.backends.cuda import structs
 from gputdi.backends.cuda.source import PARTS, template_source
+from gputdi.backends.merger_jobs import KnotJob, RowJob
 from gputdi.backends.template_jobs import BinaryJob, ModeJob
 from gputdi.utils.arrays import Array
 from gputdi.utils.kernel_files import compiled_kernel
@@ -56,6 +57,16 @@ def sample_modes(times: Array, splines: Array, grid: tuple[float, float], out: A
     out[:] = 0.0
     numbers = *map(np.float64, grid), np.int64(len(out)), np.int64(out.shape[2])
     _launch("sample_modes", out[0].size, structs.splines(times, splines), *numbers, out)
+
+
+def merger_rows(job: RowJob, values: Array, rows: Array, terms: Array, marks: Array) -> None:
+    items = len(values) * max(terms.shape[1], len(job.orders))
+    _launch("merger_rows", items, structs.row_job(job, len(values)), values, rows, terms, marks)
+
+
+def merger_changes(job: KnotJob, rows: Array, splines: Array, out: Array) -> None:
+    items = len(rows) * job.places.size // 2
+    _launch("merger_changes", items, structs.knot_job(job, *out.shape), rows, splines, out)
 
 
 def _real(values: Array) -> Array:

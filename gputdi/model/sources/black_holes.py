@@ -23,6 +23,9 @@ ModeFunction: TypeAlias = Callable[
 ]
 LARGEST_SPIN = 0.99
 LARGEST_MASS_RATIO = 20.0
+# A computed mass ratio may lie between these, which allow for rounding.
+LEAST_RATIO = 1 - 1e-12
+GREATEST_RATIO = LARGEST_MASS_RATIO * (1 + 1e-12)
 GIGAPARSEC = 1e9 * PARSEC  # seconds
 # Knots are evenly spaced within about so many total masses of the merger, and geometrically beyond.
 _CORE = 25.0
@@ -244,6 +247,11 @@ def chirp_mass_of(mass1: Array, mass2: Array) -> Array:
     return (mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2
 
 
+def is_allowed_ratio(ratio: Array) -> Array:
+    """Whether mass1 is the larger, by a ratio that the waveform covers."""
+    return (ratio >= LEAST_RATIO) & (ratio <= GREATEST_RATIO)
+
+
 def _masses_from(chirp_mass: float, mass_ratio: float) -> tuple[float, float]:
     ratio = positive_number("mass_ratio", mass_ratio)
     ratio = max(ratio, 1 / ratio)
@@ -278,9 +286,13 @@ def harmonics_of(
     amplitude = np.array([np.conj(each) for each, _ in found.values()], complex) * mass
     phase = np.array([each for _, each in found.values()])
     shares = np.gradient(phase, since, axis=1) / (2 * np.pi * fs)
+    return Harmonics(tuple(found), amplitude * fade_at(shares), phase)
+
+
+def fade_at(shares: np.ndarray) -> np.ndarray:
+    """The factor that keeps a mode from aliasing, at these shares of the sampling rate."""
     rising = np.clip((shares - _FADE[0]) / (_FADE[1] - _FADE[0]), 0, 1)
-    fade = 1 - rising + np.sin(2 * np.pi * rising) / (2 * np.pi)
-    return Harmonics(tuple(found), amplitude * fade, phase)
+    return np.where(rising < 1, 1 - rising + np.sin(2 * np.pi * rising) / (2 * np.pi), 0.0)
 
 
 def modes_on(

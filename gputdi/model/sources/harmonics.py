@@ -5,29 +5,25 @@ from functools import cache
 
 import numpy as np
 
-from gputdi.utils.arrays import Array, namespace
-from gputdi.utils.cuda_streams import resident
-
 Orders = tuple[tuple[int, int], ...]  # (l, m) of each mode, with m above zero
 
 
 def polarization_factors(
-    orders: Orders, inclination: Array, polarization: Array, phase: Array
-) -> tuple[Array, Array]:
+    orders: Orders, inclination: np.ndarray, polarization: np.ndarray, phase: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The factors on each mode's conjugate whose real parts add up to h+ and hx.
 
     Angles of shape (batch,) give (batch, modes). The mode (l, -m) is (-1)^l times the conjugate of
     (l, m), and the observer lies at the azimuth pi / 2 - phase.
     """
-    xp = namespace(inclination)
-    table, m = _fourier_series(orders)
-    waves = xp.exp(1j * inclination[:, None] * xp.arange(len(table)))
-    both = (waves @ resident(table, xp)).real
-    turns = xp.exp(-1j * (np.pi / 2 - phase[:, None]) * resident(m, xp))
+    table, m = inclination_series(orders)
+    waves = np.exp(1j * inclination[:, None] * np.arange(len(table)))
+    both = (waves @ table).real
+    turns = np.exp(-1j * (np.pi / 2 - phase[:, None]) * m)
     plus = both[:, : m.size] * turns
     cross = -1j * both[:, m.size :] * turns
-    cosine = xp.cos(2 * polarization)[:, None]
-    sine = xp.sin(2 * polarization)[:, None]
+    cosine = np.cos(2 * polarization)[:, None]
+    sine = np.sin(2 * polarization)[:, None]
     return plus * cosine - cross * sine, plus * sine + cross * cosine
 
 
@@ -46,8 +42,11 @@ def spin_weighted_harmonic(degree: int, order: int, inclination: np.ndarray) -> 
 
 
 @cache
-def _fourier_series(orders: Orders) -> tuple[np.ndarray, np.ndarray]:
-    """The sum and the difference of each mode's two harmonics, as series in the inclination."""
+def inclination_series(orders: Orders) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and the difference of each mode's two harmonics, as series in the inclination.
+
+    The table is (powers of exp(i inclination), 2 * modes), and comes with each mode's m.
+    """
     highest = max(degree for degree, _ in orders)
     angles = np.linspace(0, 2 * np.pi, 2 * highest + 1, endpoint=False)
     own = np.array([spin_weighted_harmonic(n, m, angles) for n, m in orders])

@@ -23,7 +23,6 @@ from gputdi.inference.sources.merger.heterodyne import Heterodyne
 from gputdi.inference.sources.merger.laplace import LaplaceModes, forecast_at
 from gputdi.inference.sources.merger.parameters import (
     COUNT,
-    INTRINSIC,
     TIME,
     has_allowed_masses,
     mass_in_seconds,
@@ -31,7 +30,6 @@ from gputdi.inference.sources.merger.parameters import (
     merger_priors,
     merger_values,
 )
-from gputdi.inference.sources.merger.surrogate import Surrogate
 from gputdi.inference.sources.merger.templates import (
     HIGHEST,
     HIGHEST_SHARE,
@@ -43,12 +41,13 @@ from gputdi.inference.views.wide import WideView
 from gputdi.model.orbits import Orbits
 from gputdi.model.sources.black_holes import BlackHoleBinary
 from gputdi.records.quality import Event
-from gputdi.utils.arrays import Array, moved, namespace, on_device, to_host
+from gputdi.utils.arrays import Array, moved, namespace, to_host
 
-# The surrogate is fitted out to so many times the posterior's width.
-_SURROGATE_WIDTH = 2.5
-# Its degree, which is one more for a reference that has been taken anew.
-_DEGREE = 4
+# The surrogate spans so many draws, from up to so many times the posterior's width.
+_REGION_DRAWS = 4000
+_REGION_WIDTH = 2.0
+# Its degree, which is one more for each reference that has been taken anew.
+_DEGREE = 6
 # Each new reference has this factor more knots than the one before.
 _MORE_KNOTS = 1.25
 # So many points are drawn for each that is needed, since the priors may exclude most.
@@ -102,17 +101,9 @@ class MergerLikelihood(SourceLikelihood):
     def __call__(self, values: Array) -> Array:
         xp = namespace(values)
         near = self.tables_on(xp, "heterodyne", self.near.on)
-        is_allowed = has_allowed_masses(values)
-        is_near = is_allowed & (near.extent(values) <= 1)
-        if on_device(values):
-            # A GPU is faster on all rows than on a choice of them.
-            heights = xp.where(is_near, near.log_likelihood(values), -np.inf)
-        else:
-            heights = np.full(len(values), -np.inf)
-            if is_near.any():
-                heights[is_near] = near.log_likelihood(values[is_near])
+        heights = near.log_likelihood(values)
         # On a GPU this is the one wait of a call.
-        far = np.flatnonzero(to_host(is_allowed & ~is_near))
+        far = np.flatnonzero(np.isnan(to_host(heights)))
         if far.size:
             heights[moved(far, xp)] = moved(self.exact(to_host(values)[far]), xp)
         return heights
@@ -126,7 +117,7 @@ class MergerLikelihood(SourceLikelihood):
         near = self.heterodyne
         if near is None or near.extent(values[None]).item() > 1:
             near = Heterodyne.about(self.templates, self.view, values)
-        return forecast_at(near, self.priors, values)
+        return forecast_at(near.tangent_at(values), self.priors, values)
 
     def power_left_by(self, values: np.ndarray) -> PowerRatio:
         part = last_part(self.view, self.arrival(values), mass_in_seconds(values), _CHECKED_LENGTH)
@@ -189,9 +180,7 @@ class MergerLikelihood(SourceLikelihood):
         """
         heterodyne = Heterodyne.about(self.templates, self.view, values, _MORE_KNOTS**attempt)
         modes = modes or LaplaceModes.about_reference(heterodyne, self.priors)
-        degree = _DEGREE + 1 if attempt else _DEGREE
-        training = _training_values(modes, Surrogate.points_for(len(INTRINSIC), degree))
-        return replace(self, heterodyne=heterodyne.with_surrogate(training, degree))
+        return replace(self, heterodyne=heterodyne.spanning(_region(modes), _DEGREE + attempt))
 
 
 def merger_likelihood(
@@ -236,13 +225,8 @@ def enough_of(values: np.ndarray, is_usable: np.ndarray, count: int) -> np.ndarr
     return np.resize(values[is_usable], (count, COUNT))
 
 
-def _training_values(modes: LaplaceModes, count: int) -> np.ndarray:
-    """So many values at which to fit a surrogate. Only their intrinsic parameters matter.
-
-    Those are the masses, the spins and the time, so a draw is kept whatever its other six are.
-    """
-    low, high = modes.chart.limits.T
-    points = modes.drawn(SPARE_DRAWS * count, _SURROGATE_WIDTH, np.random.default_rng(0))
-    is_inside = ((points >= low) & (points <= high))[:, INTRINSIC].all(axis=1)
-    values = modes.chart.values(np.clip(points, low, high))
-    return enough_of(values, is_inside & has_allowed_masses(values), count)
+def _region(modes: LaplaceModes) -> np.ndarray:
+    """Values (n, 11) whose mass ratios and spins span the modes, as far as the priors allow."""
+    points = modes.drawn(_REGION_DRAWS, _REGION_WIDTH, np.random.default_rng(0))
+    values = modes.chart.values(np.clip(points, *modes.chart.limits.T))
+    return enough_of(values, has_allowed_masses(values), _REGION_DRAWS)

@@ -9,7 +9,12 @@ import numpy as np
 from gputdi.errors import InputError
 from gputdi.inference.priors import ANGLES, Choices, Priors, chosen_bounds, fixed_names
 from gputdi.model.sky import Sky
-from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, BlackHoleBinary
+from gputdi.model.sources.black_holes import (
+    LARGEST_MASS_RATIO,
+    LARGEST_SPIN,
+    BlackHoleBinary,
+    is_allowed_ratio,
+)
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.utils.arrays import Array
 
@@ -43,8 +48,6 @@ _DEFAULT_DISTANCES = 0.01, 1000.0
 # In Gpc: the furthest that a fitted source may be.
 _FURTHEST = 1e4
 _SPINS = -LARGEST_SPIN, LARGEST_SPIN
-# A mass ratio may pass its limits by this share, through rounding.
-_ROUNDING = 1e-12
 # In seconds: the default prior about a guess of the merger time.
 _NEAR_THE_GUESS = 2e4
 # In seconds: a wave passes the barycentre at most so long before or after the spacecraft.
@@ -126,8 +129,7 @@ def merger_of(values: np.ndarray, like: BlackHoleBinary, frame: str) -> BlackHol
 
 def has_allowed_masses(values: Array) -> Array:
     """For values (..., 11), whether mass1 is the larger, by a ratio that the waveform covers."""
-    ratio = values[..., MASS1] / values[..., MASS2]
-    return (ratio >= 1 - _ROUNDING) & (ratio <= LARGEST_MASS_RATIO * (1 + _ROUNDING))
+    return is_allowed_ratio(values[..., MASS1] / values[..., MASS2])
 
 
 def chirp_share(ratio: float) -> float:

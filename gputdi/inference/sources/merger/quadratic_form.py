@@ -46,32 +46,32 @@ _BYTES_AN_ENTRY = 24
 
 @dataclass(frozen=True, eq=False)
 class QuadraticForm:
-    """Chi squared is |target - (changes[kept] * scales) @ root|^2, up to a constant."""
+    """Chi squared is |target - changes @ root|^2, up to a constant.
 
-    kept: Array  # (kept,): indices into the changes' real and imaginary parts
-    scales: Array  # (kept,): one over the largest size of each
-    root: Array  # (kept, n): a square root of the Gram matrix
+    Changes (batch, kept) are the `kept` numbers of envelopes less the reference's, times `scales`.
+    """
+
+    kept: np.ndarray  # (kept,): indices into the envelopes' real and imaginary parts
+    scales: np.ndarray  # (kept,): one over the largest size of each
+    root: np.ndarray  # (kept, n): a square root of the Gram matrix
     target: Array  # (n,): the data less the reference, along the root's n axes
     target_square: float  # the target's squared length
+    single_root: Array  # in single precision, which serves the likelihood but not its derivatives
 
-    def residuals(self, changes: Array) -> Array:
-        """Real vectors (batch, n), whose squared lengths are chi squared up to a constant.
+    def residuals(self, changes: np.ndarray) -> np.ndarray:
+        """Real vectors (batch, n), whose squared lengths are chi squared up to a constant."""
+        return np.asarray(self.target - changes @ self.root)
 
-        `changes` (batch, knots, channels, harmonics) are envelopes less those of the reference.
-        """
-        parts = changes.reshape(len(changes), -1).view(np.float64)
-        scaled = parts.take(self.kept, axis=1) * self.scales
-        return self.target - scaled.astype(self.root.dtype) @ self.root
-
-    def in_single_precision(self) -> "QuadraticForm":
-        """A faster form, which is good for the likelihood but not for its derivatives."""
-        return replace(self, root=self.root.astype(np.float32))
+    def log_likelihood(self, changes: Array, at_reference: float) -> Array:
+        """The log-likelihood (batch,), given that of the reference."""
+        residuals = self.target - changes.astype(np.float32) @ self.single_root
+        chi_square = (residuals * residuals).sum(axis=1)
+        # At the reference itself, chi squared is the target's square.
+        return (at_reference + self.target_square / 2) - chi_square / 2
 
     def on(self, xp: Any) -> "QuadraticForm":
-        """The form on the host, or on the current GPU."""
-        arrays = self.kept, self.scales, self.root, self.target
-        kept, scales, root, target = (moved(array, xp) for array in arrays)
-        return QuadraticForm(kept, scales, root, target, self.target_square)
+        """The form whose `log_likelihood` runs on the host, or on the current GPU."""
+        return replace(self, target=moved(self.target, xp), single_root=moved(self.single_root, xp))
 
 
 def quadratic_form(
@@ -125,7 +125,9 @@ def _diagonalised(gram: np.ndarray, overlaps: np.ndarray, scales: np.ndarray) ->
     axes = axes[:, matters]
     # Completing the square: with G = R R^T, x G x - 2 b x is |t - x R|^2 less |t|^2, if R t = b.
     target = overlaps[kept] @ axes / roots
-    return QuadraticForm(kept, 1 / scales[kept], axes * roots, target, float(target @ target))
+    root = np.ascontiguousarray(axes * roots)
+    square = float(target @ target)
+    return QuadraticForm(kept, 1 / scales[kept], root, target, square, root.astype(np.float32))
 
 
 def _largest_changes(envelopes: np.ndarray) -> np.ndarray:

@@ -23,15 +23,15 @@ from gputdi.inference.sources.merger.parameters import (
     COUNT,
     DISTANCE,
     INTRINSIC,
-    MASSES_AND_SPINS,
     TIME,
     mass_in_seconds,
 )
 from gputdi.inference.sources.merger.scan import Candidate, polarized_responses
 from gputdi.inference.sources.merger.templates import MergerTemplates, last_part
 from gputdi.inference.views.wide import WideView
-from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, Knots, harmonics_of
+from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, fade_at
 from gputdi.model.sources.constants import SOLAR_MASS
+from gputdi.model.sources.surrogate import surrogate_points
 
 # The bank's best starts are tried in up to so many groups.
 _GROUPS = 4
@@ -54,8 +54,6 @@ _SIGMAS = 3.0
 _UNMODELLED = 1e-3
 # In seconds. Below this total mass the waves are short, and that share grows as the inverse square.
 _SHORT_WAVES = 5.0
-# The harmonics are splines with so many knots for each factor of e in time.
-_DENSITY = 14.0
 # The steps for derivatives in the five coordinates. The time's is in total masses.
 _STEPS = np.array([1e-7, 1e-5, 1e-5, 1e-5, 1e-4])
 # The chirp mass may lie within these factors of e from the candidate's total mass.
@@ -167,24 +165,23 @@ def _free_harmonics(
     """The least-squares problem in the five intrinsic coordinates of a chart without priors.
 
     Its residual is the view's data less the best sum of the harmonics, each in both polarisations.
-    `mass` is a rough total mass in seconds, which sets the knots, the limits and the steps.
+    `mass` is a rough total mass in seconds, which sets the limits and the steps.
     """
     from scipy.fft import fft
-    from scipy.interpolate import CubicSpline
 
     start, fs, size = view.sampling
     responses = polarized_responses(templates, view, chart.time)
     data = view.data.ravel()
     times = start - chart.time + np.arange(size) / fs
-    knots = Knots(0.0, mass, _DENSITY, math.inf).between(times[0], times[-1])
+    surrogate = templates.rough_surrogate
 
     def residual(intrinsic: np.ndarray) -> np.ndarray:
-        # The waveform is slow to compute, so it is taken at the knots and splined to the samples.
         point = _with_angles(intrinsic)
-        masses_and_spins = tuple(chart.values(point)[MASSES_AND_SPINS])
-        harmonics = harmonics_of(templates.like.waveform, masses_and_spins, knots - point[TIME], fs)
-        amplitude = CubicSpline(knots, harmonics.amplitude, axis=1)(times)
-        phase = CubicSpline(knots, harmonics.phase, axis=1)(times)
+        values = chart.values(point)
+        own_mass = mass_in_seconds(values)
+        unit_times = (times - point[TIME]) / own_mass
+        _, amplitude, phase = surrogate.harmonics(surrogate_points(values[None])[0], unit_times)
+        amplitude = amplitude * fade_at(np.gradient(phase, axis=1) / (2 * np.pi))
         spectra = fft(amplitude * np.exp(1j * phase) * view.taper, view.length)[:, view.bins]
         # Each harmonic has a row for each polarisation.
         return _left_by(data, (spectra[:, None, None] * responses).reshape(-1, data.size))

@@ -85,7 +85,7 @@ def sky_modes(
         part = last_part(view, time, mass, length)
         density = _KNOT_SHARE * Knots.density_for(heterodyne.snr)
         # Each longer part is referred to the best mode so far, and all the modes are fitted again.
-        heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density)
+        heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density).everywhere()
         problem = least_squares(heterodyne, chart)
         modes = _distinct([descend(problem, mode.point) for mode in modes], chart, _WORTH_FOLLOWING)
         if length == whole_length:
@@ -96,7 +96,7 @@ def refitted_modes(
     templates: MergerTemplates, view: WideView, chart: Chart, modes: list[Minimum]
 ) -> list[Minimum]:
     """The modes fitted again, with their images, in a view whose gaps or noise have changed."""
-    heterodyne = Heterodyne.about(templates, view, chart.values(modes[0].point))
+    heterodyne = Heterodyne.about(templates, view, chart.values(modes[0].point)).everywhere()
     problem = least_squares(heterodyne, chart)
     modes = _distinct([descend(problem, mode.point) for mode in modes], chart, _WORTH_FOLLOWING)
     return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
@@ -131,7 +131,7 @@ def _oriented_shape(
         point = refitted_on(templates, view.on(np), plain_chart, point, length)
     values = plain_chart.values(point)
     part = last_part(view, chart.time, mass_in_seconds(values), _LENGTHS[-1])
-    heterodyne = Heterodyne(templates, part, values, _FIRST_DENSITY)
+    heterodyne = Heterodyne(templates, part, values, _FIRST_DENSITY).everywhere()
     return heterodyne, _oriented(heterodyne, chart, chart.points(values))
 
 

@@ -5,6 +5,7 @@ which the waveform is computed, and splines carry it from those to the samples.
 """
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from gputdi.inference.views.wide import WideView
 from gputdi.model.orbits import Orbits, turning_rate
 from gputdi.model.orbits.span import within_span
 from gputdi.model.sources.black_holes import BlackHoleBinary, Knots, modes_on
+from gputdi.model.sources.surrogate import Surrogate
 from gputdi.templates.modes import LEAD_TIME, sampled_response
 from gputdi.utils.arrays import Array, on_device
 
@@ -55,6 +57,11 @@ class MergerTemplates:
     orbits: Orbits
     combinations: Combinations
 
+    @cached_property
+    def rough_surrogate(self) -> Surrogate:
+        """What a search takes for the waveform, at any mass ratio and spins."""
+        return Surrogate.everywhere(self.like.waveform) if self.like.waveform else _rough_phenom()
+
     def chart(self, time: float, priors: Priors | None = None) -> Chart:
         """The coordinates about a merger at this time in seconds."""
         return Chart(self.orbits, time, self.frame, priors)
@@ -81,6 +88,12 @@ class MergerTemplates:
         backend = "cuda" if on_device(view.data) else host_backend()
         signals = sampled_response(modes, self.orbits, self.combinations, sampling, backend)
         return view.templates(signals[0])
+
+
+@cache
+def _rough_phenom() -> Surrogate:
+    """A user's waveform may change between fits, but the default one is fitted once."""
+    return Surrogate.everywhere(None)
 
 
 def last_part(view: WideView, time: float, mass: float, length: float) -> WideView:
