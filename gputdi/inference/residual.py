@@ -21,7 +21,7 @@ from gputdi.records.masking import samples_of, samples_of_brief_excess
 from gputdi.records.metadata import metadata_of
 from gputdi.records.quality import Event
 from gputdi.records.result import TDI, key_of
-from gputdi.spectra.tapers import SHORTEST_RAMP, Stretch, long_runs, ramp_samples
+from gputdi.spectra.tapers import SHORTEST_RAMP, Stretch, long_runs, ramp_samples, trend_degree
 from gputdi.utils import limits
 from gputdi.utils.arrays import Array, finite_runs, moved, moved_beside, namespace
 from gputdi.utils.intervals import Run, complement, merged, without
@@ -65,6 +65,14 @@ class EvenTimes(NamedTuple):
 
 # From times, combinations and a back end, to each combination's signal in fractional frequency.
 Signal: TypeAlias = Callable[[EvenTimes, Combinations, str], Iterable[Array]]
+
+
+class Trend(NamedTuple):
+    """A stretch from which a polynomial was taken. Its times are in seconds."""
+
+    start: float
+    stop: float
+    degree: int
 
 
 class TaperedData(NamedTuple):
@@ -240,8 +248,7 @@ class Residual:
         limits.check_memory(needed_bytes, "this record's spectrum", "Crop it")
         taper = self.xp.zeros(size)
         tapered = self.xp.zeros((count, size))
-        two_ramps = int(2 * SHORTEST_RAMP * fs)
-        for start, stop in long_runs(self.runs, fs, two_ramps, "this analysis"):
+        for start, stop in self._tapered_runs():
             ramp = min(int(longest_ramp * fs), ramp_samples(stop - start, fs))
             stretches = self.stretches((start, stop), ramp)
             own_taper = stretches[0].taper(start, stop)  # the same for every channel
@@ -249,6 +256,19 @@ class Residual:
             for row, stretch in enumerate(stretches):
                 tapered[row, start:stop] = stretch.detrended(start, stop) * own_taper * self.scale
         return TaperedData(taper, tapered)
+
+    def trends(self) -> tuple[Trend, ...]:
+        """The polynomials that `tapered` takes off, by time."""
+        t0, fs, _ = self.sampling
+        # A stretch's limits lie between samples, so that rounding puts none on the wrong side.
+        return tuple(
+            Trend(t0 + (start - 0.5) / fs, t0 + (stop - 0.5) / fs, trend_degree(stop - start, fs))
+            for start, stop in self._tapered_runs()
+        )
+
+    def _tapered_runs(self) -> list[Run]:
+        fs = self.sampling.fs
+        return long_runs(self.runs, fs, int(2 * SHORTEST_RAMP * fs), "this analysis")
 
     def stretches(self, run: Run, ramp: int) -> list[Stretch]:
         """Each channel's samples in one of the `runs`, with ramps of so many samples."""

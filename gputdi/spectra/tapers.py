@@ -17,6 +17,8 @@ _PIECE_ON_A_GPU = 1 << 20
 _SECONDS_PER_DEGREE = 4 * 86400
 _LOWEST_DEGREE = 3
 _HIGHEST_DEGREE = 48
+# A ramp of a trend's weights takes this share of its stretch, over the square of the terms.
+_WEIGHTS_REACH = 4.0
 # A ramp takes this share of its stretch.
 _RAMP_SHARE = 0.05
 # In seconds. Shorter ramps let a line of SNR 4,000 leak to frequencies that are millihertz away.
@@ -33,6 +35,12 @@ def ramp_samples(size: int, fs: float, frequency: float = math.inf) -> int:
     seconds = np.clip(_RAMP_SHARE * size / fs, SHORTEST_RAMP, LONGEST_RAMP)
     seconds = max(seconds, 1 / frequency)
     return min(math.ceil(seconds * fs), size // 4)
+
+
+def trend_degree(size: int, fs: float) -> int:
+    """The degree of the polynomial that is taken off a stretch of `size` samples at `fs` Hz."""
+    degree = _LOWEST_DEGREE + int(size / fs / _SECONDS_PER_DEGREE)
+    return min(degree, _HIGHEST_DEGREE, size // 4)
 
 
 def smooth_step(x: Array) -> Array:
@@ -63,7 +71,8 @@ class Stretch:
     """One run of samples of anything that can be sliced, read a piece at a time.
 
     Its taper has ramps of `ramp` samples that are smooth to every order, so that far noise stays
-    out. Its trend is a polynomial, fitted with the taper as weights for the same reason.
+    out. Its trend is a polynomial, fitted under weights with longer ramps of that shape. A signal of
+    few cycles to a ramp would otherwise show in the trend, and no template has that taken off.
     """
 
     def __init__(self, series: Array, fs: float, run: Run, ramp: int) -> None:
@@ -72,18 +81,20 @@ class Stretch:
         self._ramp = ramp
         self._xp = namespace(series[:1])
         size = self.stop - self.start
-        degree = _LOWEST_DEGREE + int(size / fs / _SECONDS_PER_DEGREE)
-        self._degree = min(degree, _HIGHEST_DEGREE, size // 4)
+        self._degree = trend_degree(size, fs)
         self._trend = self._fitted_trend()
 
     def taper(self, low: int, high: int) -> Array:
         """The taper from the series' sample `low` up to `high`."""
+        return self._window(low, high, self._ramp)
+
+    def _window(self, low: int, high: int, ramp: float) -> Array:
         xp = self._xp
-        if self.start + self._ramp <= low and high <= self.stop - self._ramp:
+        if self.start + ramp <= low and high <= self.stop - ramp:
             return xp.ones(high - low)
         middles = xp.arange(low, high) + 0.5
         from_the_ends = xp.minimum(middles - self.start, self.stop - middles)
-        return smooth_step(from_the_ends / self._ramp)
+        return smooth_step(from_the_ends / ramp)
 
     def detrended(self, low: int, high: int) -> Array:
         """The series less its trend, from the sample `low` up to `high`."""
@@ -95,11 +106,14 @@ class Stretch:
 
     def _fitted_trend(self) -> Array:
         """The trend's Chebyshev coefficients, from the normal equations."""
+        # A polynomial may grow fast beyond its data, within about its degree^-2 of the span.
+        share = min(_WEIGHTS_REACH / (self._degree + 1) ** 2, 0.5)
+        ramp = max(self._ramp, share * (self.stop - self.start))
         gram = 0.0
         moments = 0.0
         for low, high in self._pieces(self.start, self.stop):
             basis = self._chebyshev(low, high)
-            weighted = basis * self.taper(low, high)
+            weighted = basis * self._window(low, high, ramp)
             gram = gram + weighted @ basis.T
             moments = moments + weighted @ self._series[low:high]
         coefficients, *_ = np.linalg.lstsq(to_host(gram), to_host(moments))

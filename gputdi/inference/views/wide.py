@@ -5,14 +5,14 @@ left of the data is then chi squared.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gputdi.errors import InputError
 from gputdi.inference.noise.covariance import Covariance, WhiteningTable
-from gputdi.inference.residual import EvenTimes, Residual, TaperedData
+from gputdi.inference.residual import EvenTimes, Residual, TaperedData, Trend
 from gputdi.inference.views.view import View
 from gputdi.spectra.tapers import SHORTEST_RAMP, smooth_step
 from gputdi.utils.arrays import Array, moved, namespace, to_host
@@ -28,6 +28,10 @@ _LOWEST_BIN = 2
 _RAMP_SHARE = 0.25
 # A taper below this leaves nothing of any signal.
 _NO_DATA = 1e-4
+# In Hz: a polynomial under the taper has no power above this.
+_TREND_BAND = 10 / SHORTEST_RAMP
+# Mixes of trends below this share of the largest are only rounding.
+_LEAST_TREND = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +44,18 @@ class WideView(View):
     table: WhiteningTable  # from which the whitener is interpolated
     length: int  # of the transforms, in samples with their padding
     bins: slice  # those of a transform that are the view's points
+    free_trends: tuple[Trend, ...] = ()  # see `with_free_trends`
+    # (n, eigenchannels, the first bins): orthonormal templates that span those, under a real product
+    trend_axes: Array | None = None
 
     @staticmethod
-    def of(start: float, fs: float, data: TaperedData, table: WhiteningTable) -> "WideView":
+    def of(
+        start: float,
+        fs: float,
+        data: TaperedData,
+        table: WhiteningTable,
+        free_trends: tuple[Trend, ...] = (),
+    ) -> "WideView":
         """The view of data from `start` seconds on, over the frequencies of the table."""
         from scipy.fft import next_fast_len
 
@@ -58,6 +71,7 @@ class WideView(View):
         whitener = table(f) * math.sqrt(4 / fs / length)
         whitener = moved(whitener, namespace(data.taper))
         empty = WideView(whitener, None, sampling, data.taper, data.series, table, length, bins)
+        empty = replace(empty, free_trends=free_trends, trend_axes=empty._axes_of(free_trends))
         return replace(empty, data=empty._transformed(data.series))
 
     @property
@@ -94,6 +108,28 @@ class WideView(View):
         This is the adjoint of `templates`: sum(filter * signal) is the real product of the signal's
         template with `whitened`, and needs no transform of the signal.
         """
+        return self._adjoint(self._without_trends(whitened.copy()))
+
+    def matched_trends(self) -> Iterator[Array]:
+        """The matched filter (channels, samples) of each of the `trend_axes`."""
+        for axis in () if self.trend_axes is None else self.trend_axes:
+            whitened = namespace(axis).zeros_like(self.data)
+            whitened[:, : axis.shape[1]] = axis
+            yield self._adjoint(whitened)
+
+    def with_free_trends(self, trends: tuple[Trend, ...]) -> "WideView":
+        """The view in which any polynomials of these degrees, in these stretches, count for nothing.
+
+        The data have lost a polynomial in each stretch. With it went a part of any signal that has
+        few cycles there. This takes the same part from the templates, by leaving out of the data
+        and the templates all that such a polynomial could mimic.
+        """
+        if trends == self.free_trends:
+            return self
+        data = TaperedData(self.taper, self.tapered)
+        return WideView.of(self.sampling.start, self.sampling.fs, data, self.table, trends)
+
+    def _adjoint(self, whitened: Array) -> Array:
         by_channel = (self.whitener.conj() * whitened[:, None]).sum(axis=0)
         return self.in_time(by_channel) * math.sqrt(self.length / 2) * self.taper
 
@@ -114,7 +150,9 @@ class WideView(View):
         if last < size:
             window *= smooth_step(since_first[::-1] / ramps[1])
         data = self._under(window, slice(first, last))
-        return WideView.of(own_start + first / fs, fs, data, self.table.up_to(highest))
+        return WideView.of(
+            own_start + first / fs, fs, data, self.table.up_to(highest), self.free_trends
+        )
 
     def with_gaps(self, gaps: Sequence[tuple[float, float]]) -> "WideView":
         """The view with more gaps, each between two times in seconds."""
@@ -126,7 +164,9 @@ class WideView(View):
         for start, stop in gaps:
             from_a_gap = np.minimum(from_a_gap, np.maximum(start - times, times - stop))
         window = smooth_step(from_a_gap / SHORTEST_RAMP)
-        return WideView.of(own_start, fs, self._under(window, slice(None)), self.table)
+        return WideView.of(
+            own_start, fs, self._under(window, slice(None)), self.table, self.free_trends
+        )
 
     def last_time_with_data(self, before: float) -> float:
         """The latest time in seconds, up to `before`, at which the taper is not near zero."""
@@ -144,7 +184,7 @@ class WideView(View):
         if table is self.table:
             return self
         data = TaperedData(self.taper, self.tapered)
-        return WideView.of(self.sampling.start, self.sampling.fs, data, table)
+        return WideView.of(self.sampling.start, self.sampling.fs, data, table, self.free_trends)
 
     def _under(self, window: np.ndarray, samples: slice) -> TaperedData:
         """Some of the samples, under a further window."""
@@ -155,7 +195,39 @@ class WideView(View):
         """Transform and whiten series that have their taper."""
         padded = namespace(tapered).zeros((*tapered.shape[:-1], self.length))
         padded[..., : self.sampling.size] = tapered
-        return self.whiten(rfft(padded)[..., self.bins])
+        return self._without_trends(self.whiten(rfft(padded)[..., self.bins]))
+
+    def _without_trends(self, whitened: Array) -> Array:
+        """Take the `trend_axes` out of whitened values (..., eigenchannels, bins), in place."""
+        if self.trend_axes is not None:
+            count, eigenchannels, bins = self.trend_axes.shape
+            axes = self.trend_axes.reshape(count, -1)
+            low = whitened[..., :bins].reshape(-1, eigenchannels * bins)
+            along = (low.conj() @ axes.T).real @ axes
+            whitened[..., :bins] -= along.reshape(*whitened.shape[:-1], bins)
+        return whitened
+
+    def _axes_of(self, trends: tuple[Trend, ...]) -> Array | None:
+        """The `trend_axes` of these trends, or None if the view holds none of them."""
+        start, fs, size = self.sampling
+        times = start + np.arange(size) / fs
+        taper = to_host(self.taper)
+        bins = int(np.searchsorted(self.f, _TREND_BAND)) + 1
+        spectra = []
+        for trend in trends:
+            x = 2 * (times - trend.start) / (trend.stop - trend.start) - 1
+            inside = np.where(np.abs(x) <= 1, taper, 0.0)
+            for power in range(trend.degree + 1 if inside.any() else 0):
+                spectra.append(np.fft.rfft(inside * x**power, self.length)[self.bins][:bins].copy())
+        if not spectra:
+            return None
+        # Each polynomial may lie in any one channel.
+        whitener = to_host(self.whitener[..., :bins])
+        rows = np.einsum("mcf,nf->ncmf", whitener, spectra, order="C")
+        rows = rows.reshape(-1, whitener[:, 0].size).view(np.float64)
+        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+        axes = np.ascontiguousarray(axes[sizes > _LEAST_TREND * sizes[0]]).view(complex)
+        return moved(axes.reshape(len(axes), len(whitener), -1), namespace(self.taper))
 
 
 def wide_view(residual: Residual, noise: Covariance, highest: float) -> WideView:

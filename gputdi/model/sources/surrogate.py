@@ -6,6 +6,7 @@ total mass of 1, at fixed times, as polynomials in the three coordinates of `sur
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,6 @@ from gputdi.model.sources.black_holes import (
     LARGEST_MASS_RATIO,
     LARGEST_SPIN,
     RINGDOWN,
-    Harmonics,
     Knots,
     ModeFunction,
     fade_at,
@@ -126,17 +126,16 @@ class Surrogate:
 
         return make_interp_spline(self.times, self._table_at(point), SPLINE_DEGREE)
 
-    def harmonics(self, point: np.ndarray, times: np.ndarray) -> Harmonics:
-        """The harmonics of a point (3,), at times in total masses."""
-        table = self.splines(point)(np.clip(times, self.times[0], self.times[-1])).T
-        amplitude = table[:, REAL] + 1j * table[:, IMAGINARY]
-        return Harmonics(self.orders, amplitude, 2 * np.pi * table[:, PHASE])
+    def since(self, time: float) -> Self:
+        """The surrogate without the times that it does not need from this one on."""
+        first = max(int(np.searchsorted(self.times, time)) - SPLINE_DEGREE, 0)
+        return replace(self, times=self.times[first:], coefficients=self.coefficients[:, first:])
 
     def as_b_splines(self) -> tuple[np.ndarray, np.ndarray]:
         """SciPy's knots of the B-splines, and their coefficients, in the shape of the own ones."""
         return self._cardinal.t, _mixed(self._cardinal.c, self)
 
-    @property
+    @cached_property
     def _cardinal(self) -> Any:
         """The splines that are each 1 at one of the times, and 0 at the others."""
         from scipy.interpolate import make_interp_spline

@@ -21,8 +21,8 @@ from gputdi.inference.sources.galactic.amplitudes import (
     log_likelihoods,
     summed_over_amplitudes,
 )
-from gputdi.inference.sources.galactic.climbing import Fits, step_units
-from gputdi.inference.sources.galactic.f_statistic import PLAUSIBLE_DROP
+from gputdi.inference.sources.galactic.climbing import Fits, fit_amplitudes, step_units
+from gputdi.inference.sources.galactic.f_statistic import PLAUSIBLE_DROP, constraints_of, peaks_from
 from gputdi.inference.sources.galactic.parameters import (
     AMPLITUDE,
     COUNT,
@@ -31,15 +31,21 @@ from gputdi.inference.sources.galactic.parameters import (
     INTRINSIC,
     LATITUDE,
     LONGITUDE,
+    SKY,
     circular_amplitudes,
     with_amplitudes,
 )
 from gputdi.inference.sources.galactic.sky_grid import ORBIT_SHARES
 from gputdi.inference.sources.galactic.view import BinaryView, centre_path
-from gputdi.model.sky import wave_axes
+from gputdi.model.sky import fibonacci_lattice, wave_axes
 
 # Above this F-statistic the posterior has no plateau, which would fill the whole view.
 _NO_PLATEAU = 3 * PLAUSIBLE_DROP
+# Face-on peaks are sought from so many skies, where those give this share of the best statistic.
+_FACE_ON_STARTS = 48
+_HOPEFUL_SHARE = 0.5
+# The sum over the amplitudes is random, so a peak's height is the mean of so many.
+_HEIGHT_DRAWS = 4
 # Chains that move in all the parameters need so many rounds to settle.
 _SLOW_SETTLING = 40
 # For each of those chains, so many orientations are tried as its start.
@@ -62,6 +68,8 @@ def binary_target(
 ) -> Target:
     """The posterior about the search's peaks, with a start for at least so many chains."""
     peaks = peaks.near_the_highest(within=PLAUSIBLE_DROP)
+    if can_sum(priors, peaks.first_binaries[0]):
+        peaks = _with_face_on_peaks(view, priors, peaks)
     if peaks.statistics[0] > _NO_PLATEAU:
         # The chains will stay near the peaks, so a cheaper view that holds only those will do.
         view = view.focused(peaks.first_binaries)
@@ -71,6 +79,24 @@ def binary_target(
     if posterior.sums_amplitudes:
         return Target(posterior.evaluate, start, periods, posterior.peak_mixture())
     return Target(posterior.evaluate, start, periods, None, _SLOW_SETTLING)
+
+
+def _with_face_on_peaks(view: BinaryView, priors: Priors, peaks: Fits) -> Fits:
+    """The peaks, followed by those of binaries with one circular polarisation alone.
+
+    The prior has a spike at such amplitudes. Where a short record leaves the sky on a ridge, that
+    gives the posterior a mode at which the F-statistic has none.
+    """
+    frame = _DetectorFrame(view, priors.free)
+    seen = np.tile(frame.seen(peaks.first_binaries[0]), (_FACE_ON_STARTS, 1))
+    seen[:, SKY] = fibonacci_lattice(_FACE_ON_STARTS, priors.bounds[SKY])
+    starts = np.vstack([peaks.first_binaries, frame.emitted(seen)])
+    rough, _ = fit_amplitudes(view, starts[:, None], constraints_of(priors))
+    highest = peaks.statistics[0]
+    starts = starts[rough.statistics > _HOPEFUL_SHARE * highest]
+    found = [peaks, *(peaks_from(view, priors, starts, alone) for alone in (0, 1))]
+    joined = Fits._make(map(np.concatenate, zip(*found, strict=True)))
+    return joined.pick(joined.statistics >= highest - PLAUSIBLE_DROP)
 
 
 class _DetectorFrame:
@@ -171,8 +197,9 @@ class _Posterior:
         axes = [column - INTRINSIC.start for column in columns]
         values = self._peaks.first_binaries
         covariances = np.linalg.inv(self._peaks.fisher[:, axes][:, :, axes])
-        # A peak's mass is its likelihood, exp(statistic / 2), times the root of its determinant.
-        log_masses = (self._peaks.statistics + np.linalg.slogdet(covariances).logabsdet) / 2
+        centres = self._frame.seen(values)[:, columns]
+        # A peak's mass is its height times the root of its determinant.
+        log_masses = self._log_heights() + np.linalg.slogdet(covariances).logabsdet / 2
         # The square root gives a lesser peak a fair trial.
         shares = np.exp((log_masses - log_masses.max()) / 2)
 
@@ -183,8 +210,18 @@ class _Posterior:
         units = step_units(self._view)[axes]
         jacobians = units[:, None] * (np.eye(len(columns)) - slopes[..., columns])
         covariances = jacobians.swapaxes(1, 2) @ covariances @ jacobians
-        centres = self._frame.seen(values)[:, columns]
         return Mixture(centres, covariances, shares, self._priors.periods[columns])
+
+    def _log_heights(self) -> np.ndarray:
+        """The log-likelihood of each peak: summed over the amplitudes, or at their best."""
+        if not self.sums_amplitudes:
+            return self._peaks.statistics / 2
+        values = np.repeat(self._peaks.first_binaries, _HEIGHT_DRAWS, axis=0)
+        products = self._view.products(self._view.polarizations(values))
+        heights = summed_over_amplitudes(products, self._priors, self._random).log_evidence
+        # No draw of a faint peak's amplitudes need lie within the priors.
+        heights = np.maximum(heights, heights.max() - PLAUSIBLE_DROP)
+        return np.asarray(np.logaddexp.reduce(heights.reshape(-1, _HEIGHT_DRAWS), axis=1))
 
     def _with_good_amplitudes(self, values: np.ndarray) -> np.ndarray:
         """For each chain, the best of many orientations from the prior, at its best amplitude.

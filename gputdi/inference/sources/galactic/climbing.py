@@ -61,6 +61,7 @@ class Constraints(NamedTuple):
     widths: np.ndarray  # (4,): of a Gaussian that stands for the prior in the steps and the errors
     drift_centre: float | None = None  # if given, that Gaussian also pulls the drift toward this
     in_galaxy: bool = False  # whether the Galaxy's shape is the prior on the ecliptic sky
+    only_polarization: int | None = None  # 0 or 1, for a binary that is seen face on
 
 
 class Fits(NamedTuple):
@@ -147,6 +148,8 @@ def fit_amplitudes(
     """
     count, binaries, _ = values.shape
     polarizations = view.polarizations(values)
+    if constraints.only_polarization is not None:
+        polarizations[:, :, 1 - constraints.only_polarization] = 0.0
     overlaps, gram = view.products(polarizations.reshape(count, 2 * binaries, *view.data.shape))
     gram = invertible(gram)
     amplitudes = np.linalg.solve(gram, overlaps[..., None])[..., 0]

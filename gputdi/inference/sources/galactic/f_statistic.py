@@ -18,7 +18,7 @@ from gputdi.inference.priors import Priors
 from gputdi.inference.sources.base import no_progress
 from gputdi.inference.sources.galactic.climbing import Constraints, Fits, climb, step_units
 from gputdi.inference.sources.galactic.parameters import DRIFT, FREQUENCY, INTRINSIC, SKY
-from gputdi.inference.sources.galactic.sky_grid import mirrored, sky_grid
+from gputdi.inference.sources.galactic.sky_grid import first_of_each_region, mirrored, sky_grid
 from gputdi.inference.sources.galactic.view import BinaryView
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import Array, moved, namespace, to_host
@@ -32,7 +32,7 @@ DRIFT_STEP = 1.7
 # Complex values of the grid's templates that are held at a time.
 _GRID_VALUES = 1 << 17
 # So many of the grid's best points are climbed.
-_CANDIDATES = 40
+_CANDIDATES = 30
 # So are the mirror images of so many of those.
 _MIRRORED = 10
 # A peak whose statistic is this far below the best holds none of the posterior.
@@ -79,14 +79,21 @@ def search(view: BinaryView, priors: Priors, progress: Progress = no_progress) -
         values[part], statistics[part] = grid.best_about(values[part])
         progress(min(part.stop, len(skies)), len(skies))
 
-    candidates = values[np.argsort(-statistics)[:_CANDIDATES]]
-    starts = np.vstack([candidates, mirrored(candidates[:_MIRRORED], view.plan.frame)])
+    ranked = values[np.argsort(-statistics)]
+    # In some weeks, far skies give nearly the same signal. The grid's own loss then outweighs their
+    # differences, so the best point of each part of the sky is climbed too, however it ranks.
+    elsewhere = ranked[first_of_each_region(ranked[:, SKY])]
+    mirror_images = mirrored(ranked[:_MIRRORED], view.plan.frame)
+    starts = np.unique(np.vstack([ranked[:_CANDIDATES], elsewhere, mirror_images]), axis=0)
     return GridSearch(peaks_from(view, priors, starts), statistics.max(), len(skies) * grid.size)
 
 
-def peaks_from(view: BinaryView, priors: Priors, starts: np.ndarray) -> Fits:
+def peaks_from(
+    view: BinaryView, priors: Priors, starts: np.ndarray, only_polarization: int | None = None
+) -> Fits:
     """The distinct maxima that are reached from starts of shape (n, 8), the highest first."""
-    fits = climb(view, starts[:, None], constraints_of(priors), margin=PLAUSIBLE_DROP)
+    constraints = constraints_of(priors)._replace(only_polarization=only_polarization)
+    fits = climb(view, starts[:, None], constraints, margin=PLAUSIBLE_DROP)
     places = fits.first_binaries[:, INTRINSIC] / step_units(view)
     distinct: list[int] = []
     for peak in np.argsort(-fits.statistics).tolist():

@@ -11,6 +11,8 @@ from gputdi.templates.binaries import BinaryPlan
 _CELL = 0.9
 # The antenna pattern counts as this much phase for each radian on the sky.
 _PATTERN = 2.5
+# In radians: the radius of a region, within which the antenna pattern has one peak at most.
+_REGION = 0.4
 # The orbit is sampled at these shares of the record.
 ORBIT_SHARES = np.linspace(0, 1, 64)
 # The lattice that is thinned to the grid has so many points for each cell along its finest axis.
@@ -56,6 +58,17 @@ def one_in_each_cell(places: np.ndarray) -> np.ndarray:
     labels = cells[nearest_first] @ _LABEL_BASE ** np.arange(places.shape[1])
     _, first_of_each = np.unique(labels, return_index=True)
     return nearest_first[first_of_each]
+
+
+def first_of_each_region(skies: np.ndarray) -> np.ndarray:
+    """The indices of some skies (n, 2), such that all others lie near an earlier one of those."""
+    directions = toward(skies)
+    left = np.arange(len(skies))
+    firsts = []
+    while left.size:
+        firsts.append(left[0])
+        left = left[directions[left] @ directions[left[0]] < np.cos(_REGION)]
+    return np.array(firsts)
 
 
 def toward(skies: np.ndarray) -> np.ndarray:

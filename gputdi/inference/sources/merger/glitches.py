@@ -22,8 +22,8 @@ _DECAYS = np.geomspace(1.0, 8192.0, 27)
 _DECAYS_IN_A_VIEW = 4
 # A glitch's acceleration is an impulse through up to so many like low-pass filters.
 _MOST_POLES = 4
-# Glitches are tried at so many times for each sample.
-_OVERSAMPLING = 2
+# Glitches are tried at so many times to a cycle of the view's highest frequency.
+_TIMES_A_CYCLE = 6
 # This is added to the diagonal of the shapes' correlations, since some shapes are nearly alike.
 _RIDGE = 1e-10
 
@@ -52,7 +52,7 @@ def best_glitch(templates: MergerTemplates, view: WideView) -> Glitch:
         for place in places:
             gains = _gains_in_time(view, shapes, weights[place], matched[place])
             if gains.max() > best.gain:
-                time = start + gains.argmax() / fs / _OVERSAMPLING
+                time = start + gains.argmax() / gains.size * view.length / fs
                 best = Glitch(place, time, decay, gains.max())
     return best
 
@@ -95,17 +95,19 @@ def _gains_in_time(
     """By how much the best real sum of the shapes lowers chi squared, at each time of its start.
 
     `shapes` are spectra (shapes, bins). `weights` (bins,) is the power of one place's whitened
-    response, and `matched` (bins,) that response's conjugate times the data. The times run from the
-    view's start, at `_OVERSAMPLING` to a sample.
+    response, and `matched` (bins,) that response's conjugate times the data. The times run evenly from
+    the view's start over the length of its transform.
     """
+    from scipy.fft import irfft, next_fast_len
+
     # The gain is the sum of the squared overlaps of the data with orthonormal mixes of the shapes.
     gram = ((shapes.conj() * weights) @ shapes.T).real
     scales = (np.diag(gram) + 1e-300) ** -0.5
     root = np.linalg.cholesky(gram * np.outer(scales, scales) + _RIDGE * np.eye(len(gram)))
     orthonormal_mixes = np.linalg.inv(root) * scales
-    spectra = np.zeros((len(shapes), view.length // 2 + 1), complex)
+    spectra = np.zeros((len(shapes), view.bins.stop), complex)
     spectra[:, view.bins] = orthonormal_mixes @ (shapes.conj() * matched)
-    size = _OVERSAMPLING * view.length
+    size = next_fast_len(_TIMES_A_CYCLE * view.bins.stop, real=True)
     # An inverse transform gives the overlaps at all times. It counts each bin twice, over `size`.
-    overlaps = np.fft.irfft(spectra, size) * (size / 2)
+    overlaps = irfft(spectra, size) * (size / 2)
     return np.asarray((overlaps**2).sum(axis=0))

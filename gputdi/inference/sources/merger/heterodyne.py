@@ -57,8 +57,6 @@ class Heterodyne:
         The reference's optimal SNR and its log-likelihood.
     radians : float
         The phase through which the reference's 22 harmonic turns in the view.
-    loudest_time : float
-        In seconds: the knot about which the data hold the most of that harmonic.
     """
 
     def __init__(
@@ -109,10 +107,11 @@ class Heterodyne:
         density = _KNOT_SHARE * more_knots * Knots.density_for(snr)
         return Heterodyne(templates, view, values, density)
 
-    def everywhere(self) -> Self:
-        """The likelihood for a search: exact at the reference, and rough at any other binary."""
-        rough = self.templates.rough_surrogate.at_times(self._unit_times)
-        return self._with(rough.exact_at(self._point).faded(self._point, self._samples_a_mass))
+    def everywhere(self, exact_at: np.ndarray) -> Self:
+        """The likelihood for a search: exact at some values (11,), and rough at any others."""
+        rough = self.templates.rough_surrogate.since(self._unit_times[0]).at_times(self._unit_times)
+        point = surrogate_points(exact_at[None])[0]
+        return self._with(rough.exact_at(point).faded(self._point, self._samples_a_mass))
 
     def spanning(self, values: np.ndarray, degree: int) -> Self:
         """The likelihood over the region of many values, by polynomials of this degree."""

@@ -10,13 +10,17 @@ and end. A `Candidate` has a merger time and a total mass in seconds, and a squa
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gputdi.inference.residual import TaperedData
+from gputdi.inference.sources.merger.bank import Starts
 from gputdi.inference.sources.merger.parameters import chirp_share
 from gputdi.inference.sources.merger.scan import (
     FREEDOM,
+    SCANNED,
     TYPICAL_RATIO,
     TYPICAL_SPIN,
     Candidate,
@@ -24,7 +28,7 @@ from gputdi.inference.sources.merger.scan import (
 )
 from gputdi.inference.sources.merger.templates import MergerTemplates
 from gputdi.inference.views.wide import WideView
-from gputdi.model.sources.black_holes import RINGDOWN, Knots, harmonics_of
+from gputdi.model.sources.black_holes import Knots, ModeFunction, harmonics_of
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.spectra.tapers import SHORTEST_RAMP, smooth_step
 
@@ -40,24 +44,33 @@ _MASS_STEP = 1.02
 _RATIOS = 1.2, 2.0, 3.5, 6.0, 10.0, 16.0
 _SPINS = -0.5, 0.1, 0.7
 _MASS_FACTORS = np.geomspace(1 / 1.5, 1.5, 41)
+# The loudest harmonic may also be one with these cycles to an orbit.
+_HIGHER_HARMONICS = 3, 4
 # A merger time is tried if the data hold at least this share of its squared SNR.
 _LEAST_SHARE = 1e-5
 # The wave is a spline with so many knots for each factor of e in time.
-_DENSITY = 20.0
-# It is faded out between these shares of the view's highest frequency.
-_FADE_START = 0.8
-_FADE_STOP = 1.0
+_DENSITY = 40.0
 # In seconds: it rises over so long.
 _RISE = 10 * SHORTEST_RAMP
-# Neither that rise nor the ringdown takes more than this share of its length.
+# That rise takes at most this share of its length.
 _LONGEST_SHARE = 0.25
+# In seconds: it ends so long before the merger. A later part shows to the scan of whole mergers.
+_LAST_SECONDS = 200.0
+# A mass is tried if its wave fills so many bins.
+_LEAST_BINS = 8
 # In seconds: a ramp that changes nothing, for an edge at which the data have their taper already.
 _NO_RAMP = 1e-9
-# A match is found at one in so many samples, which is enough for a complex series.
-_STRIDE = 2
+# A wave is matched at so many times for each of its bins.
+_TIMES_A_BIN = 2
 
-# A spline. A second argument asks for that derivative.
-_Spline = Callable[..., np.ndarray]
+
+class _Track(NamedTuple):
+    """A harmonic's rise in frequency, in units of the total mass."""
+
+    times: np.ndarray
+    frequencies: np.ndarray
+    amplitudes: np.ndarray  # of the spectrum at those, on any scale
+    phase: Callable[[np.ndarray], np.ndarray]  # of the spectrum, at any frequencies
 
 
 def edge_near(view: WideView, time: float) -> float | None:
@@ -85,16 +98,15 @@ def scan_inspirals(
     count = int(math.log(heaviest / lightest, _MASS_STEP)) + 1
     matcher = _InspiralMatcher(templates, view, edge, times)
     best = matcher.best(np.geomspace(lightest, heaviest, count), TYPICAL_RATIO, TYPICAL_SPIN)
-    trials = count * matcher.time_count
-    return best._replace(false_alarm=min(trials * float(chdtrc(FREEDOM, best.statistic)), 1.0))
+    false_alarm = max(matcher.trials, 1) * float(chdtrc(FREEDOM, best.statistic))
+    return best._replace(false_alarm=min(false_alarm, 1.0))
 
 
-def inspiral_starts(templates: MergerTemplates, view: WideView, found: Candidate) -> np.ndarray:
-    """Starts (n, 5) for the fit of a candidate of `scan_inspirals`, as in `bank.Starts.overall`.
+def inspiral_starts(templates: MergerTemplates, view: WideView, found: Candidate) -> Starts:
+    """Starts for the fit of a candidate of `scan_inspirals`.
 
-    An inspiral mainly shows its chirp mass, so each mass ratio is tried near the candidate's.
-    A row has the logarithms of the chirp mass in solar masses and of the mass ratio, the two spins,
-    and the seconds from the candidate's time. The best match is first.
+    An inspiral mainly shows its chirp mass, so each mass ratio is tried near the candidate's. What
+    was taken for the 22 harmonic may also be a higher one, of a heavier binary.
     """
     edge = view.last_time_with_data(found.time + _NEAR)
     matcher = _InspiralMatcher(templates, view, edge, (-math.inf, math.inf))
@@ -107,7 +119,10 @@ def inspiral_starts(templates: MergerTemplates, view: WideView, found: Candidate
             ln_chirp_mass = math.log(best.mass * chirp_share(ratio) / SOLAR_MASS)
             starts.append([ln_chirp_mass, math.log(ratio), spin, spin, best.time - found.time])
             heights.append(best.statistic)
-    return np.array(starts)[np.argsort(heights)[::-1]]
+    ranked = np.array(starts)[np.argsort(heights)[::-1]]
+    # At a given time from the merger, the orbit's frequency goes as the chirp mass to the -5/8.
+    heavier = [[8 / 5 * math.log(m / 2), 0, 0, 0, 0] for m in _HIGHER_HARMONICS]
+    return Starts(ranked, tuple(ranked + shift for shift in heavier))
 
 
 class _InspiralMatcher:
@@ -129,83 +144,83 @@ class _InspiralMatcher:
         padded = TaperedData(
             np.pad(part.taper, (0, zeros)), np.pad(part.tapered, [(0, 0), (0, zeros)])
         )
-        self._view = WideView.of(start, fs, padded, part.table)
+        view = WideView.of(start, fs, padded, part.table)
+        # Whitening spreads the data beyond the edge, where they would meet a template's loud merger.
+        whitened = view.in_time(view.data) * view.taper
+        spectra = np.fft.rfft(whitened, view.length)[:, view.bins] / math.sqrt(view.length / 2)
+        self._view = replace(view, data=spectra)
+        self._f = view.f
         self._waveform = templates.like.waveform
         self._filter = PolarizedFilter(templates, self._view, edge)
 
-        # The matches come at so many even times over the length of the transform.
-        self._size = self._view.length // _STRIDE
-        self._times = start + _STRIDE / fs * np.arange(self._size)
         # A merger is tried if it lies just before the edge or after it, and also within `times`.
-        self._is_tried = (self._times > max(edge - _NEAR, times[0])) & (self._times < times[1])
-        self.time_count = int(self._is_tried.sum())
+        self._tried = max(edge - _NEAR, times[0]), times[1]
         # Correlated with a wave's power in time, this gives the share of it that the data hold.
-        squares = np.interp(self._times, start + np.arange(size) / fs, part.taper**2, right=0.0)
-        self._taper_spectrum = np.fft.rfft(squares)
+        self._taper_spectrum = np.fft.rfft(view.taper**2, view.length) / view.length
+        self.trials = 0  # the masses and times that have been tried
 
     def best(self, masses: np.ndarray, ratio: float, spin: float) -> Candidate:
         """The best of some total masses in seconds, at its best time. Its false alarm is left at 1.
 
         The binary has this mass ratio, and this spin on both holes.
         """
-        amplitude, phase = self._unit_wave(ratio, spin, masses.min())
-        best = Candidate(self._times[-1], float(masses[0]), statistic=0.0, false_alarm=1.0)
+        start, fs, size = self._view.sampling
+        track = _track(self._waveform, ratio, spin, size / fs / masses.min())
+        best = Candidate(start + size / fs, float(masses[0]), statistic=0.0, false_alarm=1.0)
         for mass in masses.tolist():
-            statistics = self._statistics(self._spectrum(amplitude, phase, mass))
-            top = int(statistics.argmax())
-            if statistics[top] > best.statistic:
-                best = best._replace(
-                    time=self._times[top], mass=mass, statistic=float(statistics[top])
-                )
+            times, statistics = self._statistics(self._spectrum(track, mass))
+            self.trials += times.size
+            if statistics.max(initial=0.0) > best.statistic:
+                top = int(statistics.argmax())
+                best = Candidate(float(times[top]), mass, float(statistics[top]), false_alarm=1.0)
         return best
 
-    def _unit_wave(self, ratio: float, spin: float, lightest: float) -> tuple[_Spline, _Spline]:
-        """The 22 harmonic's amplitude and phase, against the total masses since the merger.
+    def _spectrum(self, track: _Track, mass: float) -> np.ndarray:
+        """A wave's spectrum in the view's first bins, by stationary phase, with its merger at 0.
 
-        They span the view for any total mass from `lightest` seconds up.
+        The total mass is in seconds. The wave is no longer than the view.
         """
-        from scipy.interpolate import CubicSpline
+        duration = self._view.sampling.duration
+        highest = np.interp(-_LAST_SECONDS / mass, track.times, track.frequencies) / mass
+        unit_f = self._f[: np.searchsorted(self._f, highest)] * mass
+        times = np.interp(unit_f, track.frequencies, track.times)
+        ramp = smooth_step((times * mass + duration) / min(_RISE, _LONGEST_SHARE * duration))
+        amplitude = np.interp(unit_f, track.frequencies, track.amplitudes, left=0.0)
+        return np.asarray(ramp * amplitude * np.exp(1j * track.phase(unit_f)))
 
-        _, fs, size = self._view.sampling
-        duration = size / fs
-        # The total mass is 1 s, so seconds are total masses. The waveform takes solar masses.
-        knots = Knots(0.0, 1.0, _DENSITY, math.inf).between(-duration / lightest, RINGDOWN)
-        unit_masses = np.array([ratio, 1.0]) / (1 + ratio) / SOLAR_MASS
-        orders, *parts = harmonics_of(self._waveform, (*unit_masses, spin, spin), knots, math.inf)
-        amplitude, phase = (CubicSpline(knots, part[orders.index((2, 2))]) for part in parts)
-        return amplitude, phase
-
-    def _spectrum(self, amplitude: _Spline, phase: _Spline, mass: float) -> np.ndarray:
-        """A unit wave's spectrum (bins,) for a total mass in seconds, with its merger at time 0."""
-        from scipy.fft import fft
-
-        view = self._view
-        _, fs, size = view.sampling
-        duration = size / fs
-        # The wave ends with its ringdown at the last sample.
-        ringdown = min(RINGDOWN * mass, _LONGEST_SHARE * duration)
-        since_merger = (ringdown - duration + np.arange(size) / fs) / mass
-        # The frequency in Hz at each sample, by which the wave is faded before the band's top.
-        f = phase(since_merger, 1) / (2 * np.pi * mass)
-        fade = smooth_step((_FADE_STOP - f / view.f[-1]) / (_FADE_STOP - _FADE_START))
-        ramp = smooth_step(np.arange(size) / fs / min(_RISE, _LONGEST_SHARE * duration))
-        wave = amplitude(since_merger) * np.exp(1j * phase(since_merger)) * fade * ramp
-        to_merger = np.exp(2j * np.pi * view.f * (duration - ringdown))
-        return np.asarray(fft(wave, view.length)[view.bins] * to_merger)
-
-    def _statistics(self, spectrum: np.ndarray) -> np.ndarray:
-        """A wave's squared SNR in the data for each merger time, or 0 where that is not tried."""
-        from scipy.fft import ifft, irfft, rfft
+    def _statistics(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The merger times in seconds that are tried, and a wave's squared SNR in the data at each."""
+        from scipy.fft import ifft, irfft, next_fast_len, rfft
 
         # The wave as the whitened data show it. It is zero if it lies wholly outside the band.
-        weighted = spectrum * self._filter.amplitude_response
-        if not weighted.any():
-            return np.zeros(self._size)
+        weighted = spectrum * self._filter.amplitude_response[: spectrum.size]
+        if np.count_nonzero(weighted) < _LEAST_BINS:
+            return np.zeros(0), np.zeros(0)
+        start, fs, _ = self._view.sampling
+        count = next_fast_len(_TIMES_A_BIN * spectrum.size, real=True)
+        times = start + np.arange(count) * (self._view.length / fs / count)
 
         # The share that the data hold is the wave's power correlated with the squared taper.
-        power_in_time = np.abs(ifft(weighted, self._size)) ** 2
-        shares = irfft(self._taper_spectrum * rfft(power_in_time).conj(), self._size)
-        shares /= power_in_time.sum()
-        matches = self._filter.squared_snrs(spectrum[None], self._size)[0]
-        is_tried = self._is_tried & (shares > _LEAST_SHARE)
-        return np.where(is_tried, matches / np.maximum(shares, _LEAST_SHARE), 0.0)
+        powers = rfft(np.abs(ifft(weighted, count)) ** 2)[: self._taper_spectrum.size]
+        shares = count * irfft(self._taper_spectrum[: powers.size] * powers.conj(), count)
+        shares /= powers[0].real
+        matches = self._filter.squared_snrs(spectrum[None], count)[0]
+        is_tried = (times > self._tried[0]) & (times < self._tried[1]) & (shares > _LEAST_SHARE)
+        return times[is_tried], matches[is_tried] / shares[is_tried]
+
+
+def _track(waveform: ModeFunction | None, ratio: float, spin: float, length: float) -> _Track:
+    """The 22 harmonic of a binary with this spin on both holes, from `length` total masses on."""
+    from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+    # The total mass is 1 s, so seconds are total masses. The waveform takes solar masses.
+    knots = Knots(0.0, 1.0, _DENSITY, math.inf).between(-max(length, SCANNED), 0.0)
+    unit_masses = np.array([ratio, 1.0]) / (1 + ratio) / SOLAR_MASS
+    orders, *parts = harmonics_of(waveform, (*unit_masses, spin, spin), knots, math.inf)
+    amplitude, phase = (part[orders.index((2, 2))] for part in parts)
+    frequencies = CubicSpline(knots, phase)(knots, 1) / (2 * np.pi)
+    amplitudes = np.abs(amplitude) / np.sqrt(np.gradient(frequencies, knots))
+    # The spectrum's phase has the slope -2 pi t, where t is the time of that frequency.
+    slopes = -2 * np.pi * knots
+    of_spectrum = CubicHermiteSpline(frequencies, phase + slopes * frequencies, slopes)
+    return _Track(knots, frequencies, amplitudes, of_spectrum)

@@ -17,7 +17,7 @@ from gputdi.inference.fisher import Forecast
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.noise.check import NoiseCheck, NoiseRule, PowerRatio
 from gputdi.inference.priors import Choices, Priors, checked_sky
-from gputdi.inference.residual import Residual
+from gputdi.inference.residual import Residual, Trend
 from gputdi.inference.sources.base import SourceLikelihood
 from gputdi.inference.sources.merger.heterodyne import Heterodyne
 from gputdi.inference.sources.merger.laplace import LaplaceModes, forecast_at
@@ -39,7 +39,7 @@ from gputdi.inference.sources.merger.templates import (
 from gputdi.inference.views.spectrogram import power_left_by, usable_wide_view, with_checked_noise
 from gputdi.inference.views.wide import WideView
 from gputdi.model.orbits import Orbits
-from gputdi.model.sources.black_holes import BlackHoleBinary
+from gputdi.model.sources.black_holes import RINGDOWN, BlackHoleBinary
 from gputdi.records.quality import Event
 from gputdi.utils.arrays import Array, moved, namespace, to_host
 
@@ -58,6 +58,10 @@ _CHECKED_LENGTH = 30_000.0
 _OWN_MASSES = 50
 # In seconds: a taper hides the last of the data, so it may also come so long after those.
 _OWN_SECONDS = 600.0
+# In total masses: the trend of a longer stretch holds under 1e-5 of the signal there.
+_SHORT_STRETCH = 8000.0
+# The trends of so many stretches are left free, the last before the merger.
+_MOST_FREE_TRENDS = 10
 
 
 class TimedEvent(NamedTuple):
@@ -81,6 +85,7 @@ class MergerLikelihood(SourceLikelihood):
     host_view: WideView  # the view in use, with the measured noise and the gaps of `set_aside`
     original_view: WideView  # what that is made from: all the data, under the assumed noise
     transients: tuple[TimedEvent, ...]  # those of the residual
+    trends: tuple[Trend, ...]  # those that were taken off the data
     noise_rule: NoiseRule
     guessed_values: np.ndarray | None  # if the user gave all eleven
     set_aside: tuple[TimedEvent, ...] = ()
@@ -135,8 +140,9 @@ class MergerLikelihood(SourceLikelihood):
             return None
         # The guess stands for the search's result: other transients become gaps, the noise is
         # checked with the guess subtracted, and the guess becomes the reference.
-        others = self.apart_from(self.arrival(values), mass_in_seconds(values), self.transients)
-        return self.setting_aside(others).with_noise_checked(values).referred_to(values)
+        merger = self.arrival(values), mass_in_seconds(values)
+        alone = self.setting_aside(self.apart_from(*merger, self.transients))
+        return alone.with_trends_freed(*merger).with_noise_checked(values).referred_to(values)
 
     def arrival(self, values: np.ndarray) -> float:
         """The time in seconds at which a merger shows at the constellation."""
@@ -160,7 +166,22 @@ class MergerLikelihood(SourceLikelihood):
         # Start from all the data, which undoes the old gaps, but keep the noise that is in use.
         view = self.original_view.with_noise(self.host_view.table)
         view = view.with_gaps([(each.start, each.stop) for each in transients])
+        view = view.with_free_trends(self.host_view.free_trends)
         return replace(self, host_view=view, set_aside=transients, heterodyne=None)
+
+    def with_trends_freed(self, time: float, mass: float) -> Self:
+        """The likelihood for a merger of this time and total mass, both in seconds.
+
+        A short stretch's trend holds some of such a signal, and so is left free.
+        """
+        short = [
+            each
+            for each in self.trends
+            if each.stop - each.start < _SHORT_STRETCH * mass
+            and each.start < time + RINGDOWN * mass
+        ]
+        view = self.host_view.with_free_trends(tuple(short[-_MOST_FREE_TRENDS:]))
+        return replace(self, host_view=view, heterodyne=None)
 
     def with_noise_checked(self, values: np.ndarray | None) -> Self:
         """The likelihood whose noise was held against the data, less the merger of these values."""
@@ -208,6 +229,7 @@ def merger_likelihood(
         host_view=view.on(np),
         original_view=original_view.on(np),
         transients=timed_transients(residual),
+        trends=residual.trends(),
         noise_rule=noise.rule,
         guessed_values=merger_values(guess),
     )

@@ -101,7 +101,12 @@ def quadratic_form(
     # Each pass converts one side of the matrix, and the transpose brings the other to the front.
     for _ in ("rows", "columns"):
         gram = by_knot(gram).reshape(size, size).T
-    overlaps = by_knot(basis.overlaps(matched)).ravel()
+    series = np.concatenate([matched, *map(to_host, view.matched_trends())])
+    by_series = by_knot(basis.overlaps(series)).reshape(times.size, -1, size // times.size)
+    overlaps, *along_trends = by_series.swapaxes(0, 1).reshape(-1, size)
+    if along_trends:
+        # What a free trend can mimic does not count.
+        gram -= np.transpose(along_trends) @ along_trends
 
     scales = _largest_changes(envelopes)
     gram = (gram + gram.T) / 2 * np.outer(scales, scales)
@@ -180,19 +185,24 @@ class _SplineBasis:
         return BSpline.design_matrix(numbers, edges, _DEGREE)
 
     def overlaps(self, series: np.ndarray) -> np.ndarray:
-        """The sums over time of each function times a series (channels, samples).
+        """The sums over time of each function times each of some series (rows, samples).
 
-        The series is a `matched_series`, which has the taper and the noise's weights in it already.
-        The result has the shape (splines, channels * carriers).
+        Those are from `matched_series`, and so have the taper and the noise's weights in them. The
+        result has the shape (splines, rows, carriers).
         """
         end = self._stops.max()
-        total: Any = 0.0
+        total = np.zeros((self._times.size, len(series), self._carriers))
         for first in range(0, end, _PIECE):
             last = min(first + _PIECE, end)
             times, carriers = self._sampled(np.arange(first, last))
-            products = series.T[first:last, :, None] * carriers[:, None]
-            total += self.splines(times).T @ products.reshape(times.size, -1)
-        return np.asarray(total)
+            splines = self.splines(times).tocsc()
+            for spline in np.flatnonzero(np.diff(splines.indptr)):
+                own = slice(*splines.indptr[spline : spline + 2])
+                # A spline's samples follow one another.
+                samples = slice(splines.indices[own][0], splines.indices[own][-1] + 1)
+                functions = splines.data[own, None] * carriers[samples]
+                total[spline] += series[:, first:last][:, samples] @ functions
+        return total
 
     def gram(self, channels: int) -> np.ndarray:
         """The noise-weighted products of all pairs of functions.

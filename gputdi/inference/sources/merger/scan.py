@@ -44,6 +44,10 @@ _MEDIAN = 3.357
 _MEDIAN_TIMES = 4096
 # The length of the transform that gives a waveform's spectrum, in total masses.
 _TRANSFORM = 1 << 14
+# In Hz: a wave that is far longer than any mission's arms.
+_LONG_WAVE = 5e-4
+# In seconds: the arms' turning is measured over so long before and after a time.
+_TURNING_STEP = 1000.0
 
 
 class Candidate(NamedTuple):
@@ -165,6 +169,30 @@ def polarized_responses(templates: MergerTemplates, view: WideView, time: float)
     by_channel = [response(each, f, orbits, pole, time) for each in templates.combinations.values()]
     responses = np.array(by_channel).swapaxes(0, 1) * np.exp(2j * np.pi * f * delay)
     return view.whiten_responses(responses)
+
+
+def spin_of_the_arms(templates: MergerTemplates, time: float) -> float:
+    """In radians a second: how fast the arms turn from u to v of `polarized_responses` at a time.
+
+    The response to h+ plus i times that to hx turns twice as fast.
+    """
+    orbits = templates.orbits
+    times = within_span(orbits, time + np.array([-_TURNING_STEP, _TURNING_STEP]))
+    _, u, v = axes_in(orbits.frame, orbits.pole(float(times.mean())))
+    first, second, _ = orbits.positions(times)
+    before, after = (second - first) @ (u + 1j * v)
+    return float(np.angle(after / before) / max(np.ptp(times), _TURNING_STEP))
+
+
+def derivatives_taken(templates: MergerTemplates, time: float) -> int:
+    """How often the channels differentiate a long wave: thrice in TDI of the second generation."""
+    orbits = templates.orbits
+    time = float(within_span(orbits, time))
+    an_octave = _LONG_WAVE * np.array([1.0, 2.0])
+    pole = orbits.pole(time)
+    gains = [response(c, an_octave, orbits, pole, time) for c in templates.combinations.values()]
+    lower, upper = np.linalg.norm(gains, axis=(0, 1))
+    return round(math.log2(upper / lower))
 
 
 def _background(powers: Array) -> float:

@@ -19,7 +19,7 @@ import numpy as np
 from gputdi.inference.optimize import Minimum
 from gputdi.inference.residual import Residual
 from gputdi.inference.sources.base import FALSE_ALARM_RATE, Detection
-from gputdi.inference.sources.merger.bank import Starts, ranked_starts
+from gputdi.inference.sources.merger.bank import ranked_starts
 from gputdi.inference.sources.merger.chart import Chart
 from gputdi.inference.sources.merger.glitches import Glitch, best_glitch
 from gputdi.inference.sources.merger.inspirals import edge_near, inspiral_starts, scan_inspirals
@@ -136,7 +136,9 @@ def find_merger(likelihood: MergerLikelihood, progress: Progress) -> MergerDetec
         if loudest is inspiral:
             # The inspiral is all that there is to fit, and may itself be listed as transients.
             others = tuple(each for each in others if each.stop - each.start < _LONGEST_GLITCH)
-        alone = likelihood.setting_aside(glitches + others)
+        alone = likelihood.setting_aside(glitches + others).with_trends_freed(
+            loudest.time, loudest.mass
+        )
         verdict = _merger_or_glitch(alone, candidate, loudest, progress)
         if isinstance(verdict, MergerModes):
             return _detection(alone, verdict, loudest.false_alarm, tuple(rejected))
@@ -237,7 +239,7 @@ def _merger_or_glitch(
     if loudest is candidate:
         starts = ranked_starts(templates, part, candidate)
     else:
-        starts = Starts(inspiral_starts(templates, view, loudest))
+        starts = inspiral_starts(templates, view, loudest)
     shapes = fitted_shapes(templates, part, loudest, starts, glitch.gain)
     progress(1, _STEPS)
     if shapes[0].gain <= gain_to_beat:

@@ -23,15 +23,21 @@ from gputdi.inference.sources.merger.parameters import (
     COUNT,
     DISTANCE,
     INTRINSIC,
-    TIME,
+    MASS1,
+    MASS2,
     mass_in_seconds,
 )
-from gputdi.inference.sources.merger.scan import Candidate, polarized_responses
+from gputdi.inference.sources.merger.scan import (
+    Candidate,
+    derivatives_taken,
+    polarized_responses,
+    spin_of_the_arms,
+)
 from gputdi.inference.sources.merger.templates import MergerTemplates, last_part
 from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, fade_at
 from gputdi.model.sources.constants import SOLAR_MASS
-from gputdi.model.sources.surrogate import surrogate_points
+from gputdi.model.sources.surrogate import SPLINE_DEGREE, surrogate_points
 
 # The bank's best starts are tried in up to so many groups.
 _GROUPS = 4
@@ -54,6 +60,12 @@ _SIGMAS = 3.0
 _UNMODELLED = 1e-3
 # In seconds. Below this total mass the waves are short, and that share grows as the inverse square.
 _SHORT_WAVES = 5.0
+# Waves are sampled at so many times the view's highest frequency, or so often in a total mass if
+# that is less.
+_RATE_OVER_THE_BAND = 2.0
+_SAMPLES_A_MASS = 0.6
+# Complex samples hold frequencies up to their rate. With this factor, waves are faded out by then.
+_FADED_BY_THE_RATE = 0.65
 # The steps for derivatives in the five coordinates. The time's is in total masses.
 _STEPS = np.array([1e-7, 1e-5, 1e-5, 1e-5, 1e-4])
 # The chirp mass may lie within these factors of e from the candidate's total mass.
@@ -167,36 +179,82 @@ def _free_harmonics(
     Its residual is the view's data less the best sum of the harmonics, each in both polarisations.
     `mass` is a rough total mass in seconds, which sets the limits and the steps.
     """
-    from scipy.fft import fft
+    from scipy.fft import fft, next_fast_len
+    from scipy.interpolate import BSpline
 
     start, fs, size = view.sampling
-    responses = polarized_responses(templates, view, chart.time)
-    data = view.data.ravel()
-    times = start - chart.time + np.arange(size) / fs
-    surrogate = templates.rough_surrogate
+    plus, cross = polarized_responses(templates, view, chart.time)
+    responses = np.array([plus + 1j * cross, plus - 1j * cross])
+    trends = _trend_rows(view)
+    data = _without(trends, view.data.reshape(1, -1))[0]
+    # Complex waves need fewer samples than the data have. Any count gives the same bins.
+    period = view.length / fs
+    count = next_fast_len(max(view.bins.stop, math.ceil(period * _rate_for(view, mass))))
+    since_start = np.arange(count) * period / count
+    taper = np.interp(since_start, np.arange(size) / fs, view.taper, right=0.0)
+    times = start - chart.time + since_start
+    # The data were tapered after the response. A ramp may be shorter than a heavy binary's cycle, so
+    # the waves are differenced before the taper, as TDI does, and the response makes up the rest.
+    order = derivatives_taken(templates, chart.time)
+    step = period / count
+    responses /= (2j * np.sin(np.pi * view.f * step)) ** order
+    wave_times = times[0] + (np.arange(count + order) - order / 2) * step
+    # TianQin's arms turn far during a heavy binary's last orbits.
+    turns = np.exp(2j * spin_of_the_arms(templates, chart.time) * times)
+    windows = taper * np.array([turns, turns.conj()])
+    # The earliest time is that of the lightest binary which merges last.
+    earliest = (times[0] - _latest_merger(times)) / mass / math.exp(_CHIRP_MASS_RANGE[0])
+    surrogate = templates.rough_surrogate.since(earliest)
+    knots, coefficients = surrogate.as_b_splines()
 
-    def residual(intrinsic: np.ndarray) -> np.ndarray:
-        point = _with_angles(intrinsic)
-        values = chart.values(point)
-        own_mass = mass_in_seconds(values)
-        unit_times = (times - point[TIME]) / own_mass
-        _, amplitude, phase = surrogate.harmonics(surrogate_points(values[None])[0], unit_times)
-        amplitude = amplitude * fade_at(np.gradient(phase, axis=1) / (2 * np.pi))
-        spectra = fft(amplitude * np.exp(1j * phase) * view.taper, view.length)[:, view.bins]
-        # Each harmonic has a row for each polarisation.
-        return _left_by(data, (spectra[:, None, None] * responses).reshape(-1, data.size))
+    def residual(unit_times: np.ndarray, splines: np.ndarray) -> np.ndarray:
+        wave = BSpline.construct_fast(knots, splines, SPLINE_DEGREE)
+        cycles, real, imaginary = wave(np.clip(unit_times, knots[0], knots[-1])).transpose(1, 2, 0)
+        fade = fade_at(np.gradient(cycles, axis=1) * _FADED_BY_THE_RATE)
+        waves = (real + 1j * imaginary) * fade * np.exp(2j * np.pi * cycles)
+        # Each harmonic has a row for each circular polarisation.
+        spectra = fft(np.diff(waves, order)[:, None] * windows)[..., view.bins]
+        rows = (spectra[:, :, None] * responses).reshape(-1, data.size)
+        return _left_by(data, _without(trends, rows))
 
     def residuals(points: np.ndarray) -> np.ndarray:
-        return np.array([residual(point) for point in points])
+        values = chart.values(np.array([_with_angles(point) for point in points]))
+        masses = (values[:, MASS1] + values[:, MASS2]) * SOLAR_MASS
+        unit_times = (wave_times - points[:, -1:]) / masses[:, None]
+        terms = surrogate.monomials(surrogate_points(values))
+        return np.array(list(map(residual, unit_times, np.tensordot(terms, coefficients, 1))))
 
     chirp_masses = math.log(mass / SOLAR_MASS) + _CHIRP_MASS_RANGE
     ratios = [_LEAST_LN_RATIO, math.log(LARGEST_MASS_RATIO)]
     spins = [-LARGEST_SPIN, LARGEST_SPIN]
-    # A hidden merger may come as long after the view as the view lasts.
-    merger_times = [times[0], max(times[-1], 0.0) + size / fs]
+    merger_times = [times[0], _latest_merger(times)]
     limits = np.array([chirp_masses, ratios, spins, spins, merger_times])
     units = np.array([1, 1, 1, 1, mass])  # the time's step and width are in total masses
     return LeastSquares(residuals, _STEPS * units, limits, PRIOR_WIDTHS[INTRINSIC] * units)
+
+
+def _rate_for(view: WideView, mass: float) -> float:
+    """In Hz: the rate at which complex waves of about this mass do not alias into the view."""
+    return float(min(_RATE_OVER_THE_BAND * view.f[-1], _SAMPLES_A_MASS / mass))
+
+
+def _latest_merger(times: np.ndarray) -> float:
+    """A hidden merger may come as long after a view's times as they last."""
+    return float(max(times[-1], 0.0) + np.ptp(times))
+
+
+def _trend_rows(view: WideView) -> np.ndarray:
+    """Orthonormal rows (n, points) whose complex multiples span the view's free trends."""
+    if view.trend_axes is None:
+        return np.zeros((0, view.data.size))
+    count, _, bins = view.trend_axes.shape
+    whole = np.pad(view.trend_axes, [(0, 0), (0, 0), (0, view.data.shape[1] - bins)])
+    return np.linalg.qr(whole.reshape(count, -1).T).Q.T
+
+
+def _without(axes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Rows (n, points) less their parts along some orthonormal axes (count, points)."""
+    return rows - (rows.conj() @ axes.T).conj() @ axes if len(axes) else rows
 
 
 def _left_by(data: np.ndarray, rows: np.ndarray) -> np.ndarray:

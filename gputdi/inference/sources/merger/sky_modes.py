@@ -53,6 +53,9 @@ _WORTH_FOLLOWING = 200.0
 _IMAGE_ROUNDS = 3
 # To count as that, it must lower chi squared by this much.
 _CLEARLY_BETTER = 5.0
+# A best mode is polished up to so often, until that gains less than this in chi squared.
+_MOST_POLISHES = 8
+_POLISHED = 0.5
 # Two minima are one if they are within so many standard errors of each other.
 _SAME_MODE = 2.0
 # A fit moves the angles, so a phase that starts behind an image's best one may catch up. It may lag
@@ -85,9 +88,8 @@ def sky_modes(
         part = last_part(view, time, mass, length)
         density = _KNOT_SHARE * Knots.density_for(heterodyne.snr)
         # Each longer part is referred to the best mode so far, and all the modes are fitted again.
-        heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density).everywhere()
-        problem = least_squares(heterodyne, chart)
-        modes = _distinct([descend(problem, mode.point) for mode in modes], chart, _WORTH_FOLLOWING)
+        heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density)
+        modes = _refitted(heterodyne, chart, modes)
         if length == whole_length:
             return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
 
@@ -96,10 +98,34 @@ def refitted_modes(
     templates: MergerTemplates, view: WideView, chart: Chart, modes: list[Minimum]
 ) -> list[Minimum]:
     """The modes fitted again, with their images, in a view whose gaps or noise have changed."""
-    heterodyne = Heterodyne.about(templates, view, chart.values(modes[0].point)).everywhere()
-    problem = least_squares(heterodyne, chart)
-    modes = _distinct([descend(problem, mode.point) for mode in modes], chart, _WORTH_FOLLOWING)
-    return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
+    heterodyne = Heterodyne.about(templates, view, chart.values(modes[0].point))
+    return _with_images(heterodyne, chart, _refitted(heterodyne, chart, modes), _PLAUSIBLE)
+
+
+def _refitted(heterodyne: Heterodyne, chart: Chart, modes: list[Minimum]) -> list[Minimum]:
+    """The modes after new descents, which start with the best."""
+    best, problem = _polished(heterodyne, chart, modes[0].point)
+    goal = best.chi_square + _WORTH_FOLLOWING
+    others = [descend(problem, mode.point, goal=goal) for mode in modes[1:]]
+    return _distinct([best, *others], chart, _WORTH_FOLLOWING)
+
+
+def _polished(
+    heterodyne: Heterodyne, chart: Chart, point: np.ndarray
+) -> tuple[Minimum, LeastSquares]:
+    """The minimum near a point, and a problem whose waveform is exact near that minimum.
+
+    The search's waveform is rough, and exact at one point only. So descents take turns with moving
+    that point to where the last one ended.
+    """
+    for _ in range(_MOST_POLISHES):
+        problem = least_squares(heterodyne.everywhere(chart.values(point)), chart)
+        at_the_start = (problem.residuals(point[None]) ** 2).sum()
+        minimum = descend(problem, point)
+        point = minimum.point
+        if minimum.chi_square > at_the_start - _POLISHED:
+            break
+    return minimum, problem
 
 
 def _likeliest_shape(
@@ -131,8 +157,8 @@ def _oriented_shape(
         point = refitted_on(templates, view.on(np), plain_chart, point, length)
     values = plain_chart.values(point)
     part = last_part(view, chart.time, mass_in_seconds(values), _LENGTHS[-1])
-    heterodyne = Heterodyne(templates, part, values, _FIRST_DENSITY).everywhere()
-    return heterodyne, _oriented(heterodyne, chart, chart.points(values))
+    heterodyne = Heterodyne(templates, part, values, _FIRST_DENSITY)
+    return heterodyne, _oriented(heterodyne.everywhere(values), chart, chart.points(values))
 
 
 def _best_orientations(heterodyne: Heterodyne, chart: Chart, point: np.ndarray) -> np.ndarray:
@@ -174,17 +200,17 @@ def _with_images(
 
     The modes come and go with the best first. Those within `margin` of it in chi squared are kept.
     """
-    problem = least_squares(heterodyne, chart)
     for _ in range(_IMAGE_ROUNDS):
-        best = modes[0]
+        best, problem = _polished(heterodyne, chart, modes[0].point)
         # A descent is given up once it has no hope of ending within the margin.
         goal = best.chi_square + margin
+        others = [_image_descent(problem, mode.point, goal=goal) for mode in modes[1:]]
         found = [
             _image_descent(problem, start, goal=goal)
             for image in chart.sky_images(best.point)
             for start in _hopeful_phases(problem, image, best, margin)
         ]
-        modes = _distinct(modes + found, chart, margin)
+        modes = _distinct([best, *others, *found], chart, margin)
         if modes[0].chi_square > best.chi_square - _CLEARLY_BETTER:
             break
     return modes
