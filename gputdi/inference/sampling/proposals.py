@@ -1,5 +1,6 @@
 """Proposals from a mixture that follows the posterior, and so carries chains between its modes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ _SPLIT_OFFSET = 0.2
 _K_MEANS_ROUNDS = 3
 # A refitted component keeps this part of its old share, so that none dies out.
 _KEPT_SHARE = 0.1
+# A component's mass is estimated from about so many draws.
+_DRAWS_PER_COMPONENT = 40
+# It is dropped if its share is then below this part of the largest.
+_LEAST_KEPT_SHARE = 1e-3
 # Added to the correlations' diagonal, so that a singular matrix still has a Cholesky factor.
 _LOADING = 1e-12
 # Keeps the logarithm of a share of zero finite.
@@ -138,6 +143,26 @@ class Mixture:
         for _ in range(_K_MEANS_ROUNDS):
             mixture = mixture._moved_to(points)
         return mixture
+
+    def reweighted(
+        self, log_posterior: Callable[[np.ndarray], np.ndarray], random: np.random.Generator
+    ) -> "Mixture":
+        """The mixture with shares that follow the posterior's mass in each component.
+
+        Importance sampling finds those masses. A share is the root of one, which gives a lesser
+        component a fair trial. Components with next to no mass are dropped.
+        """
+        count = len(self.shares)
+        even = Mixture(self.centres, self.covariances, np.ones(count), self.periods)
+        points = even.drawn(_DRAWS_PER_COMPONENT * count, random)
+        # Each draw's weight is shared among the components that could have drawn it.
+        log_weights = log_posterior(points) - 2 * even._total_log_density(points)
+        log_masses = np.logaddexp.reduce(even._log_densities(points) + log_weights, axis=1)
+        if not np.isfinite(log_masses).any():
+            return self
+        shares = np.exp((log_masses - log_masses.max()) / 2)
+        kept = shares > _LEAST_KEPT_SHARE
+        return Mixture(self.centres[kept], self.covariances[kept], shares[kept], self.periods)
 
     def _student_widths(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Student's t is a Gaussian whose width is drawn too. These are factors on the widths."""

@@ -11,6 +11,8 @@ Values are a binary's eight parameters. `peaks` are the F-statistic's maxima, th
 values: a fixed parameter gets its value, and any other that is missing its lower bound.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from gputdi.inference.priors import Priors
@@ -44,8 +46,9 @@ _NO_PLATEAU = 3 * PLAUSIBLE_DROP
 # Face-on peaks are sought from so many skies, where those give this share of the best statistic.
 _FACE_ON_STARTS = 48
 _HOPEFUL_SHARE = 0.5
-# The sum over the amplitudes is random, so a peak's height is the mean of so many.
-_HEIGHT_DRAWS = 4
+# Each copy of such a peak is so many times wider on the sky, up to about so many radians.
+_SKIRT_STEP = 3.0
+_WIDEST_SKIRT = 0.1
 # Chains that move in all the parameters need so many rounds to settle.
 _SLOW_SETTLING = 40
 # For each of those chains, so many orientations are tried as its start.
@@ -77,7 +80,7 @@ def binary_target(
     start = posterior.start(chain_count(chains, len(posterior.columns)))
     periods = priors.periods[posterior.columns]
     if posterior.sums_amplitudes:
-        return Target(posterior.evaluate, start, periods, posterior.peak_mixture())
+        return Target(posterior.evaluate, start, periods, posterior.peak_mixture)
     return Target(posterior.evaluate, start, periods, None, _SLOW_SETTLING)
 
 
@@ -180,7 +183,7 @@ class _Posterior:
         values = self._priors.drawn(self._random, (count,))
         columns = self._intrinsic
         if columns:
-            points = self.peak_mixture().drawn(_SPARE_DRAWS * count, self._random)
+            points = self.peak_mixture.drawn(_SPARE_DRAWS * count, self._random)
             draws = self._frame.emitted(self._priors.completed(points, columns))
             allowed = draws[self._priors.inside(draws, columns)]
             if not allowed.size:
@@ -191,15 +194,15 @@ class _Posterior:
             values = self._scattered(self._with_good_amplitudes(values))
         return self._frame.seen(values)[:, self.columns]
 
+    @cached_property
     def peak_mixture(self) -> Mixture:
         """The Laplace approximation of each peak, in the free intrinsic parameters."""
         columns = self._intrinsic
         axes = [column - INTRINSIC.start for column in columns]
         values = self._peaks.first_binaries
         covariances = np.linalg.inv(self._peaks.fisher[:, axes][:, :, axes])
-        centres = self._frame.seen(values)[:, columns]
-        # A peak's mass is its height times the root of its determinant.
-        log_masses = self._log_heights() + np.linalg.slogdet(covariances).logabsdet / 2
+        # A peak's mass is its likelihood, exp(statistic / 2), times the root of its determinant.
+        log_masses = (self._peaks.statistics + np.linalg.slogdet(covariances).logabsdet) / 2
         # The square root gives a lesser peak a fair trial.
         shares = np.exp((log_masses - log_masses.max()) / 2)
 
@@ -210,18 +213,33 @@ class _Posterior:
         units = step_units(self._view)[axes]
         jacobians = units[:, None] * (np.eye(len(columns)) - slopes[..., columns])
         covariances = jacobians.swapaxes(1, 2) @ covariances @ jacobians
-        return Mixture(centres, covariances, shares, self._priors.periods[columns])
-
-    def _log_heights(self) -> np.ndarray:
-        """The log-likelihood of each peak: summed over the amplitudes, or at their best."""
+        centres = self._frame.seen(values)[:, columns]
+        mixture = Mixture(centres, covariances, shares, self._priors.periods[columns])
         if not self.sums_amplitudes:
-            return self._peaks.statistics / 2
-        values = np.repeat(self._peaks.first_binaries, _HEIGHT_DRAWS, axis=0)
-        products = self._view.products(self._view.polarizations(values))
-        heights = summed_over_amplitudes(products, self._priors, self._random).log_evidence
-        # No draw of a faint peak's amplitudes need lie within the priors.
-        heights = np.maximum(heights, heights.max() - PLAUSIBLE_DROP)
-        return np.asarray(np.logaddexp.reduce(heights.reshape(-1, _HEIGHT_DRAWS), axis=1))
+            return mixture
+        # The amplitudes' prior may change a peak's mass by orders of magnitude.
+        return self._with_skirts(mixture).reweighted(
+            lambda points: self.evaluate(points).log_posterior, self._random
+        )
+
+    def _with_skirts(self, mixture: Mixture) -> Mixture:
+        """The peaks' mixture, with ever wider copies of the face-on ones.
+
+        About such a peak the posterior falls only as a power of the angle on the sky. A chain would
+        stick there if the jumps had no such shape.
+        """
+        on_the_sky = np.isin(self._intrinsic, [LONGITUDE, LATITUDE])
+        is_face_on = (self._peaks.amplitudes[:, 0] == 0).any(axis=1)
+        centres, covariances = list(mixture.centres), list(mixture.covariances)
+        factors = np.where(on_the_sky, _SKIRT_STEP, 1.0)
+        for peak in np.flatnonzero(is_face_on & on_the_sky.any()):
+            covariance = covariances[peak]
+            while np.diag(covariance)[on_the_sky].min() < _WIDEST_SKIRT**2:
+                covariance = covariance * np.outer(factors, factors)
+                centres.append(centres[peak])
+                covariances.append(covariance)
+        shares = np.ones(len(centres))
+        return Mixture(np.array(centres), np.array(covariances), shares, mixture.periods)
 
     def _with_good_amplitudes(self, values: np.ndarray) -> np.ndarray:
         """For each chain, the best of many orientations from the prior, at its best amplitude.
