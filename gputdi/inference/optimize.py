@@ -20,6 +20,9 @@ _LEAST_EIGENVALUE = 1e-14
 # A step may gain up to so many times what the quadratic model promises.
 _BEST_CASE = 3
 
+# From residuals (batch, real numbers) to their pulls (batch, n), by the derivatives at some point.
+_PullOf = Callable[[Array], np.ndarray]
+
 
 class LeastSquares(NamedTuple):
     """A least-squares problem in n parameters."""
@@ -48,6 +51,10 @@ class Minimum(NamedTuple):
 
 def curvature(problem: LeastSquares, point: np.ndarray) -> Curvature:
     """The quadratic model about a point (n,), from one-sided differences."""
+    return _linearised(problem, point)[0]
+
+
+def _linearised(problem: LeastSquares, point: np.ndarray) -> tuple[Curvature, _PullOf]:
     low, high = problem.limits.T
     free = np.flatnonzero(high > low)
     # A step that would pass the upper limit is taken downward.
@@ -64,7 +71,13 @@ def curvature(problem: LeastSquares, point: np.ndarray) -> Curvature:
     fisher[np.ix_(free, free)] += products[1:, 1:] / np.outer(steps, steps)
     pull = np.zeros(point.size)
     pull[free] = -products[0, 1:] / steps
-    return Curvature(float(products[0, 0]), pull, fisher)
+
+    def pull_of(residuals: Array) -> np.ndarray:
+        pulls = np.zeros((len(residuals), point.size))
+        pulls[:, free] = -to_host(residuals @ rows[1:].T) / steps
+        return pulls
+
+    return Curvature(float(products[0, 0]), pull, fisher), pull_of
 
 
 def descend(
@@ -83,12 +96,12 @@ def descend(
     point = np.clip(start, *problem.limits.T)
     damping = _FIRST_DAMPING
     for _ in range(rounds):
-        chi_square, pull, fisher = curvature(problem, point)
+        (chi_square, pull, fisher), pull_of = _linearised(problem, point)
         steps = _DampedSteps(fisher, pull, can_move(point, pull, *problem.limits.T))
         is_hopeless = chi_square - _BEST_CASE * steps.promise > goal
         if steps.promise < tolerance or is_hopeless:
             break
-        better = _better_point(problem, point, chi_square, steps, damping)
+        better = _better_point(problem, point, chi_square, steps, damping, pull_of)
         if better is None:
             break
         gain = chi_square - better.chi_square
@@ -121,7 +134,7 @@ class _DampedSteps:
         scaled = fisher[np.ix_(is_free, is_free)] * np.outer(self._scales, self._scales)
         eigenvalues, self._axes = np.linalg.eigh(scaled)
         self._eigenvalues = np.maximum(eigenvalues, _LEAST_EIGENVALUE)
-        self._pulls = pull[is_free] * self._scales @ self._axes
+        self._pulls = self._along_axes(pull)
         # By how much an undamped step would lower chi squared, if that were quadratic.
         self.promise = self._pulls**2 @ (1 / self._eigenvalues)
 
@@ -129,6 +142,20 @@ class _DampedSteps:
         """The steps in the free parameters, with a row for each damping."""
         along_axes = self._pulls / (self._eigenvalues + dampings[:, None])
         return np.asarray(along_axes @ self._axes.T * self._scales)
+
+    def corrections(self, dampings: np.ndarray, pulls_after: np.ndarray) -> np.ndarray:
+        """What to add to those steps, given the pulls (dampings, n) that they leave.
+
+        A straight step leaves a curved valley. The pull that it leaves, beyond what the quadratic
+        model foresaw, is undone with the same matrix. That is a geodesic acceleration.
+        """
+        damped = self._eigenvalues + dampings[:, None]
+        foreseen = self._pulls * dampings[:, None] / damped
+        along_axes = (self._along_axes(pulls_after) - foreseen) / damped
+        return np.asarray(along_axes @ self._axes.T * self._scales)
+
+    def _along_axes(self, pulls: np.ndarray) -> np.ndarray:
+        return np.asarray(pulls[..., self.is_free] * self._scales @ self._axes)
 
 
 class _Improvement(NamedTuple):
@@ -138,7 +165,12 @@ class _Improvement(NamedTuple):
 
 
 def _better_point(
-    problem: LeastSquares, point: np.ndarray, chi_square: float, steps: _DampedSteps, damping: float
+    problem: LeastSquares,
+    point: np.ndarray,
+    chi_square: float,
+    steps: _DampedSteps,
+    damping: float,
+    pull_of: _PullOf,
 ) -> _Improvement | None:
     """Raise the damping until a step lowers chi squared, if any does."""
     for _ in range(_MOST_RISES):
@@ -148,6 +180,14 @@ def _better_point(
         trials = np.clip(trials, *problem.limits.T)
         rows = _as_real_rows(problem.residuals(trials))
         squares = to_host((rows * rows).sum(axis=1))
+        if not squares[0] < chi_square:
+            bent = trials.copy()
+            bent[:, steps.is_free] += steps.corrections(dampings, pull_of(rows))
+            bent = np.clip(bent, *problem.limits.T)
+            rows = _as_real_rows(problem.residuals(bent))
+            trials = np.vstack([trials, bent])
+            dampings = np.tile(dampings, 2)
+            squares = np.append(squares, to_host((rows * rows).sum(axis=1)))
         best = squares.argmin()
         if squares[best] < chi_square:
             return _Improvement(trials[best], float(squares[best]), dampings[best] / _DAMPING_FALL)

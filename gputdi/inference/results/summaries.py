@@ -14,6 +14,9 @@ from gputdi.inference.sampling.ensemble import Chains
 from gputdi.inference.sources.base import Detection, Source
 from gputdi.utils.arrays import moved
 
+# A mode has more than so many distinct samples.
+_LEAST_POINTS = 5
+
 
 def summarised(
     source: Source[Any, Any],
@@ -92,5 +95,7 @@ def _modes(samples: np.ndarray, labels: np.ndarray, priors: Priors) -> tuple[Mod
         own = priors.folded(samples[labels == label])
         mean = _named(priors.names, own.mean(axis=0))
         sigma = _named(priors.names, own.std(axis=0))
-        modes.append(Mode(len(own) / len(samples), mean, sigma))
+        # A chain that strayed for a few steps gives no widths, and is no mode.
+        if len(np.unique(own, axis=0)) > _LEAST_POINTS or len(own) == len(samples):
+            modes.append(Mode(len(own) / len(samples), mean, sigma))
     return tuple(sorted(modes, key=lambda mode: -mode.weight))

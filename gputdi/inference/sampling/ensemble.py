@@ -1,31 +1,24 @@
 """Samples a posterior with emcee's walkers, which move by differential evolution and by jumps.
 
-Differential evolution is from ter Braak (2006, Statistics and Computing 16, 239). A jump is an
-independent Metropolis-Hastings proposal, from a mixture that is fitted while the chains settle.
+Differential evolution is from ter Braak (2006, Statistics and Computing 16, 239). moves.py has
+the jumps, which are fitted while the chains settle.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gputdi.inference.priors import Priors
 from gputdi.inference.sampling.diagnostics import mixing_of_each
-from gputdi.inference.sampling.proposals import Mixture, Proposal, wrapped
+from gputdi.inference.sampling.moves import Moves, PlainMoves
+from gputdi.inference.sampling.proposals import Mixture, wrapped
 from gputdi.utils.aliases import Progress
 
 # Differential evolution needs so many chains for each axis.
 _CHAINS_PER_AXIS = 4
 # So many starting points are drawn for each chain, since few may be allowed at a prior's edge.
 _DRAWS_PER_CHAIN = 200
-# This share of all moves are jumps.
-_JUMP_SHARE = 0.65
-# This share of the jumps aim at the search's peaks, and the rest at what the chains have shown.
-_PEAK_SHARE = 0.25
-# In up to so many dimensions, jumps follow a kernel estimate of the posterior.
-_FEW_DIMENSIONS = 4
-# In more dimensions, this share of the jumps are local steps in the shape of a chain's own mode.
-_LOCAL_SHARE = 0.25
 # The chains settle in rounds of so many steps.
 _ROUND = 30
 # Early on, a chain that is this far below the others in log-posterior is replaced.
@@ -55,7 +48,7 @@ class Target(NamedTuple):
     evaluate: Callable[[np.ndarray], Evaluation]  # takes points (n, axes)
     start: np.ndarray  # (chains, axes)
     periods: np.ndarray  # of each axis, or 0
-    peaks: Mixture | None  # what jumps aim at, if there are any
+    moves: Moves
     settling_rounds: int = 8  # of `_ROUND` steps each, before any sample is kept
 
 
@@ -115,7 +108,7 @@ def plain_target(
     if not allowed.size:
         allowed = peaks.centres[:1]
     start = np.resize(allowed, (count, len(free)))  # repeats them if they are too few
-    return Target(evaluate, start, priors.periods[free], peaks)
+    return Target(evaluate, start, priors.periods[free], PlainMoves(peaks))
 
 
 def sample(
@@ -160,10 +153,9 @@ class _Ensemble:
 
         self._target = target
         self._random = random
-        self._fitted_jumps = target.peaks
+        self._moves = target.moves
         self._history: list[np.ndarray] = []  # the points (chains, axes) after each `_advance`
         self._evolution = emcee.moves.DEMove()
-        self._jump = emcee.moves.MHMove(self._proposed_jump)
         emcees_random = np.random.RandomState(random.integers(1 << 32))
         # emcee's moves need only the posterior of a whole batch, and not that of a single point.
         self._model = emcee.model.Model(
@@ -195,28 +187,30 @@ class _Ensemble:
         return Chains(values, log_likelihood, float(np.mean(accepted)))
 
     def fit_the_jumps(self) -> None:
-        """Fit the jumps' mixture, if any, to the last two thirds of all the steps so far."""
-        mixture = self._fitted_jumps
-        if mixture is None:
-            return
-        recent = np.vstack(self._history[len(self._history) // 3 :])
-        if mixture.axes <= _FEW_DIMENSIONS:
-            self._fitted_jumps = mixture.kernel_estimate(recent, self._random)
-        else:
-            self._fitted_jumps = mixture.refitted(recent, self._random)
+        """Fit the moves to the last two thirds of all the steps so far."""
+        self._moves.fit(np.vstack(self._history[len(self._history) // 3 :]), self._random)
 
     def _advance(self, moves: int) -> float:
         """Try so many moves of every chain, and return the share that were accepted."""
         accepted = 0.0
         for _ in range(moves):
-            jumps = self._target.peaks is not None and self._random.random() < _JUMP_SHARE
-            move = self._jump if jumps else self._evolution
+            move = self._next_move()
             with np.errstate(invalid="ignore"):  # two points outside the priors have no ratio
                 self._state, has_moved = move.propose(self._model, self._state)
+            self._moves.record(has_moved.mean())
             accepted += has_moved.mean() / moves
         self._gather_angles()
         self._history.append(self._state.coords.copy())
         return float(accepted)
+
+    def _next_move(self) -> Any:
+        """One of emcee's moves."""
+        import emcee
+
+        move = self._moves.next(self._random)
+        if move is None:
+            return self._evolution
+        return emcee.moves.MHMove(lambda points, _emcees_random: move(points, self._random))
 
     def _gather_angles(self) -> None:
         """Turn each chain's angles to within half a period of the best chain's.
@@ -243,13 +237,3 @@ class _Ensemble:
         """The log-posterior at points (n, axes), and blobs: the log-likelihood, then the values."""
         log_posterior, log_likelihood, values = self._target.evaluate(points)
         return log_posterior, np.column_stack([log_likelihood, values])
-
-    def _proposed_jump(self, points: np.ndarray, _emcees_random: object) -> Proposal:
-        """What emcee's Metropolis-Hastings move proposes for the chains at points (n, axes)."""
-        aims_at_peaks = self._random.random() < _PEAK_SHARE
-        mixture = self._target.peaks if aims_at_peaks else self._fitted_jumps
-        assert mixture  # a target without peaks makes no jumps
-        # Differences between chains in separate modes make poor steps, so these are needed too.
-        if mixture.axes > _FEW_DIMENSIONS and self._random.random() < _LOCAL_SHARE:
-            return mixture.local_step(points, self._random)
-        return mixture.jump(points, self._random)

@@ -17,8 +17,8 @@ _STEP_SCALES = 0.3, 0.7, 1.0
 _CENTRES = 120
 # Each centre is shaped by so many of its nearest neighbours.
 _NEIGHBOURS = 40
-# Those neighbours are sought among so many points.
-_CANDIDATES = 5 * _CENTRES
+# Those neighbours are sought among so many points for each centre.
+_CANDIDATES_A_CENTRE = 5
 # A component is refitted if it holds so many points for each dimension.
 _POINTS_PER_AXIS = 12
 # A component is split if it holds so many times that.
@@ -58,6 +58,8 @@ class Mixture:
         (components,): the chance of each. They are scaled to add up to 1.
     periods : ndarray
         (axes,): the period of each, or 0.
+    roots : ndarray
+        (components, axes, axes): the Cholesky factors of the covariances.
     """
 
     def __init__(
@@ -75,9 +77,9 @@ class Mixture:
         correlations = covariances / (scales[:, :, None] * scales[:, None])
         unit_roots = np.linalg.cholesky(correlations + _LOADING * np.eye(self.axes))
         # root @ (unit normal) is a component's offset, and offset @ whitener undoes that.
-        self._roots = scales[:, :, None] * unit_roots
+        self.roots = scales[:, :, None] * unit_roots
         self._whiteners = np.linalg.inv(unit_roots).swapaxes(1, 2) / scales[:, :, None]
-        self._log_volumes = np.log(_diagonals(self._roots)).sum(axis=1)
+        self._log_volumes = np.log(_diagonals(self.roots)).sum(axis=1)
         self._log_heights = np.log(self.shares + _LEAST_SHARE) - self._log_volumes
 
     def drawn(self, count: int, random: np.random.Generator) -> np.ndarray:
@@ -108,30 +110,37 @@ class Mixture:
         scale = random.choice(_STEP_SCALES) * _BEST_STEP / self.axes**0.5
         old = self._owners(points)
         there = random.standard_normal(points.shape)
-        steps = scale * (self._roots[old] @ there[..., None])[..., 0]
+        steps = scale * (self.roots[old] @ there[..., None])[..., 0]
         new = self._owners(points + steps)
         back = (steps[:, None] @ self._whiteners[new])[:, 0] / scale
         exponents = ((there**2).sum(axis=1) - (back**2).sum(axis=1)) / 2
         log_hastings = exponents + self._log_volumes[old] - self._log_volumes[new]
         return Proposal(points + steps, log_hastings)
 
-    def kernel_estimate(self, points: np.ndarray, random: np.random.Generator) -> "Mixture":
+    def marginal(self, axes: list[int]) -> "Mixture":
+        """The mixture of some of the axes alone."""
+        covariances = self.covariances[:, axes][:, :, axes]
+        return Mixture(self.centres[:, axes], covariances, self.shares, self.periods[axes])
+
+    def kernel_estimate(
+        self, points: np.ndarray, random: np.random.Generator, count: int = _CENTRES
+    ) -> "Mixture":
         """A kernel estimate of the points' density, which follows any shape in a few dimensions.
 
-        Some of the points become components, each with the scatter of its nearest neighbours as its
+        So many of the points become components, each with the scatter of its nearest neighbours as its
         covariance. With too few distinct points the mixture stays as it is.
         """
         points = np.unique(points, axis=0)  # a chain that stays put repeats its point
-        if len(points) < _CENTRES:
+        if len(points) < count:
             return self
-        points = random.permutation(points)[:_CANDIDATES]
-        centres = points[:_CENTRES]
+        points = random.permutation(points)[: _CANDIDATES_A_CENTRE * count]
+        centres = points[:count]
         offsets = wrapped(points - centres[:, None], self.periods)
         distances = np.linalg.norm(offsets / points.std(axis=0), axis=-1)
         nearest = distances.argsort(axis=1)[:, :_NEIGHBOURS]
         offsets = np.take_along_axis(offsets, nearest[..., None], axis=1)
         covariances = offsets.swapaxes(1, 2) @ offsets / _NEIGHBOURS
-        return Mixture(centres, covariances, np.ones(_CENTRES), self.periods)
+        return Mixture(centres, covariances, np.ones(count), self.periods)
 
     def refitted(self, points: np.ndarray, random: np.random.Generator) -> "Mixture":
         """The mixture moved to these points by rounds of k-means, with its fullest part split."""
@@ -175,13 +184,13 @@ class Mixture:
         thresholds = np.cumsum(self.shares)[:-1]
         components = np.searchsorted(thresholds, random.random(widths.size))
         normal = random.standard_normal((widths.size, self.axes, 1))
-        offsets = (self._roots[components] @ normal)[..., 0]
+        offsets = (self.roots[components] @ normal)[..., 0]
         return self.centres[components], offsets * widths[:, None]
 
     def _split(self, component: int, random: np.random.Generator) -> "Mixture":
         """The mixture with two copies of a component, which are set a little apart."""
         order = np.append(np.arange(len(self.shares)), component)
-        direction = self._roots[component] @ random.standard_normal(self.axes)
+        direction = self.roots[component] @ random.standard_normal(self.axes)
         centres = self.centres[order]
         centres[[component, -1]] += np.outer([_SPLIT_OFFSET, -_SPLIT_OFFSET], direction)
         return Mixture(centres, self.covariances[order], self.shares[order], self.periods)

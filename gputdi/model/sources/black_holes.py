@@ -46,6 +46,9 @@ class Knots(NamedTuple):
     mass: float  # the total mass, in seconds
     density: float  # knots for each factor of e in the time from the merger
     longest_step: float  # seconds
+    # So many more knots lie within about so many seconds of the centre.
+    extra: float = 0.0
+    extra_span: float = 1.0
 
     @staticmethod
     def density_for(snr: float) -> float:
@@ -63,7 +66,8 @@ class Knots(NamedTuple):
         masses = since / self.mass
         # Beyond the late inspiral and the ringdown, half as many knots will do.
         steps = np.arcsinh(masses / _CORE) - np.arcsinh((masses + _LATE / 2) / _LATE) / 2
-        return np.asarray(self.density * steps + since / self.longest_step)
+        extra = self.extra / 2 * np.tanh(since / self.extra_span)
+        return np.asarray(self.density * steps + extra + since / self.longest_step)
 
     def between(self, start: float, stop: float) -> np.ndarray:
         """The knots from one time to another, in seconds."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from gputdi.inference.priors import Priors
 from gputdi.inference.sampling.ensemble import Evaluation, Target, chain_count
+from gputdi.inference.sampling.moves import PlainMoves
 from gputdi.inference.sampling.proposals import Mixture
 from gputdi.inference.sources.galactic.amplitudes import (
     can_sum,
@@ -80,8 +81,8 @@ def binary_target(
     start = posterior.start(chain_count(chains, len(posterior.columns)))
     periods = priors.periods[posterior.columns]
     if posterior.sums_amplitudes:
-        return Target(posterior.evaluate, start, periods, posterior.peak_mixture)
-    return Target(posterior.evaluate, start, periods, None, _SLOW_SETTLING)
+        return Target(posterior.evaluate, start, periods, PlainMoves(posterior.peak_mixture))
+    return Target(posterior.evaluate, start, periods, PlainMoves(None), _SLOW_SETTLING)
 
 
 def _with_face_on_peaks(view: BinaryView, priors: Priors, peaks: Fits) -> Fits:

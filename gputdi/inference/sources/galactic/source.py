@@ -10,6 +10,7 @@ from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.priors import Choices
 from gputdi.inference.residual import EvenTimes, Residual
 from gputdi.inference.sampling.ensemble import Chains, Target
+from gputdi.inference.sampling.modes import mode_labels
 from gputdi.inference.sources.base import Modes, Objection, PlannedRecord, SecondTry, Source
 from gputdi.inference.sources.chirp import as_binary, chirp_modes
 from gputdi.inference.sources.galactic import checks, search
@@ -17,10 +18,13 @@ from gputdi.inference.sources.galactic.chains import binary_target
 from gputdi.inference.sources.galactic.likelihood import BinaryLikelihood, binary_likelihood
 from gputdi.inference.sources.galactic.parameters import (
     BINARY_PARAMETERS,
+    INCLINATION,
+    SKY,
     chirp_mass_and_distance,
     values_of,
 )
 from gputdi.inference.sources.galactic.search import BinaryDetection
+from gputdi.inference.sources.galactic.sky_grid import toward
 from gputdi.inference.sources.galactic.view import BinaryView, layout_for
 from gputdi.inference.views.narrow import empty_narrow_view
 from gputdi.model.orbits import Orbits
@@ -29,6 +33,8 @@ from gputdi.utils.aliases import Progress
 
 # A drift is measured if it is above zero in this share of the samples.
 _SURELY_RISING = 0.999
+# In radians on the sky, and in the cosine of the inclination: modes are told apart from about this.
+_MODE_RESOLUTION = 0.2
 
 
 class GalacticSource(Source[BinaryLikelihood, BinaryDetection]):
@@ -79,6 +85,12 @@ class GalacticSource(Source[BinaryLikelihood, BinaryDetection]):
         self, detection: BinaryDetection, best: np.ndarray, chains: Chains
     ) -> Iterator[Objection]:
         return checks.binary_objections(detection, best)
+
+    def mode_labels(self, detection: BinaryDetection, samples: np.ndarray) -> np.ndarray | None:
+        """Modes lie apart on the sky or in the inclination. A posterior of one peak has none."""
+        places = np.column_stack([toward(samples[:, SKY]), np.cos(samples[:, INCLINATION])])
+        labels = mode_labels(places, _MODE_RESOLUTION)
+        return labels if np.ptp(labels) else None
 
     def true_values(self, truth: Any) -> Mapping[str, float] | None:
         """The truth's values by name, if it is a binary whose sky is in the fit's frame."""

@@ -2,13 +2,13 @@
 
 The scan's one template misjudges the mass by up to a factor of three, and with unequal masses the
 fit has many peaks. So a grid of mass ratios and spins is matched at every mass and time near the
-candidate. Each harmonic has free amplitudes, and the harmonics' powers are added.
+candidate. Each harmonic has free amplitudes.
 
 The candidate is the highest peak of `scan.py`: a merger time and a total mass, both in seconds.
 """
 
 import math
-from itertools import product
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from gputdi.model.sources.constants import SOLAR_MASS
 _RATIOS = 1.2, 2.0, 3.2, 5.0, 7.0, 10.0, 13.5, 18.0
 _SPINS = -0.85, -0.55, -0.25, 0.05, 0.35, 0.6, 0.8, 0.93
 # The total masses, as factors on the candidate's. Neighbours differ by 3%.
-_MASS_FACTORS = np.geomspace(0.4, 3.2, 71)
+_MASS_FACTORS = np.geomspace(0.35, 4.2, 85)
 # The scan's peak may be any of these harmonics, where noise hides the lower ones.
 _MAY_LEAD = (2, 2), (3, 3), (4, 4)
 
@@ -37,6 +37,17 @@ class Starts(NamedTuple):
 
     overall: np.ndarray
     by_loudest: tuple[np.ndarray, ...] = ()  # those in which each of `_MAY_LEAD` is the loudest
+
+    def later_by(self, seconds: float) -> "Starts":
+        """The same starts, counted from a time that is so much earlier."""
+        shift = [0, 0, 0, 0, seconds]
+        return Starts(self.overall + shift, tuple(each + shift for each in self.by_loudest))
+
+    def beside(self, other: "Starts") -> "Starts":
+        """These starts and others, with the overall ones taken in turns."""
+        turns = zip_longest(self.overall, other.overall)
+        overall = [start for pair in turns for start in pair if start is not None]
+        return Starts(np.array(overall), self.by_loudest + other.by_loudest)
 
 
 class _Peak(NamedTuple):
@@ -74,14 +85,15 @@ def ranked_starts(templates: MergerTemplates, view: WideView, candidate: Candida
         spectra = unit_spectra(templates, ratio, spin)
         # The spectra are smooth on their grid, so the nearest value will do.
         nearest = (unit_f / spectra.f[1]).round().astype(int).clip(0, spectra.f.size - 1)
-        powers = {
-            order: matched_filter.squared_snrs(harmonic[nearest], time_count)
-            for order, harmonic in spectra.harmonics.items()
-        }
-        each = np.array(list(powers.values()))
-        total = each.sum(axis=0)
-        loudest = each.max(axis=0)
+        harmonics = np.stack([each[nearest] for each in spectra.harmonics.values()], axis=1)
+        total = matched_filter.squared_snrs(harmonics, time_count)
         overall.append(peak(total, ratio, spin))
+        powers = {
+            order: matched_filter.squared_snrs(harmonics[:, [number]], time_count)
+            for number, order in enumerate(spectra.harmonics)
+            if order in _MAY_LEAD
+        }
+        loudest = np.max(list(powers.values()), axis=0)
         # Also keep the best peak among the masses and times at which this harmonic is the loudest.
         for order in by_loudest.keys() & powers.keys():
             is_loudest = powers[order] == loudest

@@ -6,10 +6,14 @@ polynomial surrogate stands for the waveform, and is valid where its `extent` is
 templates are sampled as the data are, and so are slow but hold everywhere.
 """
 
+from functools import partial
+
 import numpy as np
 
-from gputdi.inference.sampling.ensemble import Chains, Evaluation, Target, chain_count, sample
+from gputdi.inference.sampling.ensemble import Chains, Target, chain_count, sample
+from gputdi.inference.sampling.moves import BlockMoves
 from gputdi.inference.sources.base import no_progress
+from gputdi.inference.sources.merger.coordinates import ChainCoordinates
 from gputdi.inference.sources.merger.laplace import LaplaceModes
 from gputdi.inference.sources.merger.likelihood import SPARE_DRAWS, MergerLikelihood, enough_of
 from gputdi.inference.sources.merger.parameters import (
@@ -20,15 +24,20 @@ from gputdi.inference.sources.merger.parameters import (
 )
 from gputdi.inference.sources.merger.search import MergerDetection
 from gputdi.model.sky import wave_axes
-from gputdi.utils.arrays import moved, to_host
 
 # A trial run keeps so many steps.
 _TRIAL_STEPS = 60
-# It is repeated with a new reference until there have been so many.
-_MOST_REFERENCES = 4
-# The rounds in which the chains settle in a trial run, and in the last run, which starts from it.
-_TRIAL_SETTLING = 8
-_LAST_SETTLING = 6
+# There are at least so many trial runs, and at most so many.
+_LEAST_TRIALS = 2
+_MOST_TRIALS = 6
+# A heterodyne that errs gets more knots and a higher degree, up to so often.
+_MOST_ATTEMPTS = 3
+# That has helped if it leaves this share of the error.
+_BETTER = 0.7
+# The rounds in which the chains settle in each run.
+_SETTLING = 4
+# A new surrogate reaches so many times as far as the samples.
+_ROOM = 1.7
 # The chains have left the surrogate if any sample lies beyond this share of its range.
 _SAFE_EXTENT = 0.9
 # So many samples are checked against dense templates.
@@ -42,38 +51,54 @@ _INCLINATION_WEIGHT = 0.3
 def merger_target(detection: MergerDetection, chains: int, random: np.random.Generator) -> Target:
     """The posterior, with at least so many chains, which start where the last trial run ended.
 
-    A trial run shows where the posterior lies. If the heterodyne is inaccurate there, or the run
-    nears the edge of its surrogate, the likelihood is referred to the run's best values and tried
-    again. Each run also refits the modes between which the chains jump.
+    Each trial run shows more of the posterior, to which the next one's coordinates and moves are
+    fitted. If the heterodyne is inaccurate there, or the run nears the edge of its surrogate, the
+    likelihood is referred to the run's best values.
     """
     assert detection.modes
     likelihood = detection.likelihood
     priors = likelihood.priors
     modes = detection.modes.laplace
+    coordinates = ChainCoordinates.of(likelihood, modes.chart)
     values = _starts(likelihood, modes, chain_count(chains, len(priors.free)), random)
-    for attempt in range(1, _MOST_REFERENCES + 1):
-        target = _target(likelihood, modes, values, _TRIAL_SETTLING)
+    samples = values[:0]
+    attempt, last_error = 0, np.inf
+    for count in range(1, _MOST_TRIALS + 1):
+        target = _target(coordinates, modes, values, samples, random)
         trial = sample(target, priors, _TRIAL_STEPS, random, no_progress)
-        values = trial.values[-1]
-        modes = modes._replace(
-            mixture=modes.mixture.refitted(modes.free_points(trial.flat), random)
-        )
-
-        is_accurate = heterodyne_error(likelihood, trial, random) < TOLERATED_ERROR
-        is_within_range = likelihood.near.extent(trial.flat).max() < _SAFE_EXTENT
-        if (is_accurate and is_within_range) or attempt == _MOST_REFERENCES:
+        values, samples = trial.values[-1], trial.flat
+        error = heterodyne_error(likelihood, trial, random)
+        extent = likelihood.near.extent(samples).max()
+        # More knots cannot mend every error, and are not tried again once they have failed to.
+        needs_knots = TOLERATED_ERROR < error < _BETTER * last_error and attempt < _MOST_ATTEMPTS
+        is_sound = not needs_knots and extent < _SAFE_EXTENT
+        if DEBUG:
+            DEBUG(count, error, extent, trial, target)
+        if not is_sound and count < _MOST_TRIALS:
+            if needs_knots:
+                attempt, last_error = attempt + 1, error
+            likelihood = likelihood.referred_to(trial.best, _about(samples, modes), attempt)
+            coordinates = ChainCoordinates.of(likelihood, modes.chart)
+        coordinates = coordinates.straightened(samples)
+        if is_sound and count >= _LEAST_TRIALS:
             break
-        likelihood = likelihood.referred_to(trial.best, modes, attempt)
-    return _target(likelihood, modes, values, _LAST_SETTLING)
+    return _target(coordinates, modes, values, samples, random)
+
+
+DEBUG = False
 
 
 def heterodyne_error(
     likelihood: MergerLikelihood, chains: Chains, random: np.random.Generator
 ) -> float:
-    """The largest error in the log-likelihood of a few samples, against dense templates."""
+    """The largest error in the log-likelihood of a few samples, against dense templates.
+
+    An error that all samples share changes no posterior, and is left out.
+    """
     checked = random.choice(len(chains.flat), _CHECKED)
     exact = likelihood.exact(chains.flat[checked])
-    return float(np.abs(exact - chains.log_likelihood.ravel()[checked]).max())
+    errors = exact - chains.log_likelihood.ravel()[checked]
+    return float(np.abs(errors - np.median(errors)).max())
 
 
 def sky_mode_labels(detection: MergerDetection, samples: np.ndarray) -> np.ndarray:
@@ -112,24 +137,26 @@ def _is_allowed(likelihood: MergerLikelihood, values: np.ndarray) -> np.ndarray:
     return np.asarray(is_allowed & (likelihood.near.extent(values) <= 1))
 
 
+def _about(samples: np.ndarray, modes: LaplaceModes) -> np.ndarray:
+    """Values (n, 11) that span some samples, with room for the chains to go further."""
+    chart = modes.chart
+    points = chart.points(samples)
+    centre = points.mean(axis=0)
+    wider = chart.values(np.clip(centre + _ROOM * (points - centre), *chart.limits.T))
+    return np.vstack([samples, wider[has_allowed_masses(wider)]])
+
+
 def _target(
-    likelihood: MergerLikelihood, modes: LaplaceModes, start: np.ndarray, settling_rounds: int
+    coordinates: ChainCoordinates,
+    modes: LaplaceModes,
+    start: np.ndarray,
+    samples: np.ndarray,
+    random: np.random.Generator,
 ) -> Target:
-    """The posterior in the chart's free coordinates, with chains that start at values (n, 11)."""
-    xp = likelihood.xp
-    priors = likelihood.priors
-    heterodyne = likelihood.near.on(xp)
-    # The chart has made the other priors uniform.
-    isotropic = [column for column in (LATITUDE, INCLINATION) if column in priors.free]
-
-    def evaluate(points: np.ndarray) -> Evaluation:
-        """The log-posterior, the log-likelihood and the values, of points (n, free)."""
-        values = modes.chart.values(modes.completed(points))
-        is_allowed = _is_allowed(likelihood, values)
-        heights = np.full(len(points), -np.inf)
-        if is_allowed.any():
-            heights[is_allowed] = to_host(heterodyne.log_likelihood(moved(values[is_allowed], xp)))
-        return Evaluation(heights + priors.log_density(values, isotropic), heights, values)
-
-    periods = priors.periods[priors.free]
-    return Target(evaluate, modes.free_points(start), periods, modes.mixture, settling_rounds)
+    """The posterior, with chains that start at values (n, 11), and moves that suit some samples."""
+    symmetry = coordinates.image if coordinates.has_images else None
+    distinct = np.unique(samples, axis=0)
+    earlier = coordinates.points(distinct) if len(distinct) else distinct[:, : modes.mixture.axes]
+    moves = BlockMoves(coordinates.carried(modes), coordinates.blocks, symmetry, earlier, random)
+    evaluate = partial(coordinates.evaluate, random=random)
+    return Target(evaluate, coordinates.points(start), coordinates.periods, moves, _SETTLING)

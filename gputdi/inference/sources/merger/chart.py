@@ -123,15 +123,20 @@ class Chart:
         """The time in seconds at which one merger shows at the chart's observer."""
         return float(self.time + self.points(values)[TIME])
 
+    def constellation_axes(self) -> np.ndarray:
+        """Three unit vectors, as rows: along an arm, across it in the plane, and the normal."""
+        first, second, third = self._spacecraft
+        normal = np.cross(second - first, third - first)
+        axes = np.array([second - first, np.cross(normal, second - first), normal])
+        return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+
     def sky_images(self, point: np.ndarray) -> np.ndarray:
         """The points (8, 11) that a constellation at rest cannot tell from this one in long waves.
 
         They are four quarter turns about its normal, each followed by its mirror image in the
         constellation's plane. The first is the point itself.
         """
-        first, second, third = self._spacecraft
-        normal = np.cross(second - first, third - first)
-        normal /= np.linalg.norm(normal)
+        normal = self.constellation_axes()[2]
         # Three matrices: the projection on the normal, Rodrigues' rotation, and the reflection.
         along_normal = np.outer(normal, normal)
         quarter_turn = along_normal + np.cross(normal, np.eye(3))
@@ -140,8 +145,8 @@ class Chart:
         images = []
         for turns in range(4):
             turn = np.linalg.matrix_power(quarter_turn, turns)
-            direct = _transformed(point, turn)
-            mirrored = _transformed(point, turn @ mirror)
+            direct = turned(point, turn)
+            mirrored = turned(point, turn @ mirror)
             mirrored[INCLINATION] = math.pi - point[INCLINATION]
             for image in (direct, mirrored):
                 # A quarter turn changes the response's sign, and so does one of the polarisation.
@@ -173,17 +178,18 @@ def phase_images(point: np.ndarray) -> np.ndarray:
     return images
 
 
-def _transformed(point: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """A point (11,) with its sky and its polarisation's axis turned or mirrored by a matrix (3, 3).
+def turned(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Points (..., 11) whose skies and polarisations' axes are turned or mirrored by a matrix (3, 3).
 
     The polarisation is the angle of that axis from u towards v, which both depend on the sky.
     """
-    travel, u, v = wave_axes(point[LONGITUDE], point[LATITUDE])
-    axis = math.cos(point[POLARIZATION]) * u + math.sin(point[POLARIZATION]) * v
-    x, y, z = -travel @ matrix  # towards the image's source
-    image = point.copy()
-    image[LONGITUDE] = math.atan2(y, x)
-    image[LATITUDE] = math.asin(np.clip(z, -1, 1))
-    _, along_u, along_v = wave_axes(image[LONGITUDE], image[LATITUDE]) @ (axis @ matrix)
-    image[POLARIZATION] = math.atan2(along_v, along_u)
-    return image
+    travel, u, v = wave_axes(points[..., LONGITUDE], points[..., LATITUDE])
+    polarization = points[..., POLARIZATION, None]
+    axis = (np.cos(polarization) * u + np.sin(polarization) * v) @ matrix
+    x, y, z = np.moveaxis(-travel @ matrix, -1, 0)  # towards the images' sources
+    images = points.copy()
+    images[..., LONGITUDE] = np.arctan2(y, x)
+    images[..., LATITUDE] = np.arcsin(np.clip(z, -1, 1))
+    _, along_u, along_v = np.vecdot(wave_axes(images[..., LONGITUDE], images[..., LATITUDE]), axis)
+    images[..., POLARIZATION] = np.arctan2(along_v, along_u)
+    return images

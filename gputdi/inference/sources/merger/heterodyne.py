@@ -30,6 +30,10 @@ _GROUP_ON_A_GPU = 4096
 _GROUP_ON_THE_HOST = 128
 # Envelopes are smoother than the harmonics themselves, and need this share of their knots.
 _KNOT_SHARE = 0.75
+# In cycles for each total mass: about the fastest beat between a merger's delayed copies.
+_BEAT_CYCLES = 0.1
+# Each such beat gets so many more knots for each unit of their density.
+_KNOTS_A_BEAT = 0.5
 # A surrogate has so many times for each knot, since it is read between them.
 _TIMES_A_KNOT = 2.0
 # Counted in total masses, it starts so many times earlier than the reference needs.
@@ -57,6 +61,10 @@ class Heterodyne:
         The reference's optimal SNR and its log-likelihood.
     radians : float
         The phase through which the reference's 22 harmonic turns in the view.
+    at_reference : numpy.ndarray
+        The real numbers of the reference's envelopes (knots, channels, harmonics).
+    changes : MergerEnvelopes
+        Gives any binary's changes from those, as `form` takes them.
     """
 
     def __init__(
@@ -71,8 +79,12 @@ class Heterodyne:
 
         arrival = templates.chart(reference[TIME]).arrival(reference)
         last_seen = view.last_time_with_data(arrival)
-        shows_at = arrival + lag_of(templates.orbits, combinations, last_seen)
-        knots = templates.knots(shows_at, mass, density)
+        lag = lag_of(templates.orbits, combinations, last_seen)
+        # TDI sums copies of a wave from up to `lag` before and after. Those of a light binary's
+        # merger beat against each other, at up to its highest frequency.
+        beats = 2 * lag * min(_BEAT_CYCLES / mass, view.f[-1])
+        knots = templates.knots(arrival + lag, mass, density)
+        knots = knots._replace(extra=_KNOTS_A_BEAT * density * beats, extra_span=1.5 * lag)
         # The knots stop with the ringdown, or sooner if a gap or the record's end hides that.
         last_time = min(view.last_time_with_data(knots.end) + LEAD_TIME / 2, knots.end)
         times = knots.between(view.sampling.start - LEAD_TIME / 2, last_time)
@@ -81,7 +93,8 @@ class Heterodyne:
         unit_knots = Knots(0.0, 1.0, _TIMES_A_KNOT * density, math.inf)
         self._unit_times = unit_knots.between(-length, RINGDOWN)
         self.surrogate = self._tangent(reference)
-        envelopes = self.envelopes_at(times)
+        detector = templates.orbits, combinations, templates.frame
+        envelopes = MergerEnvelopes(*detector, times, self.surrogate, reference)
         at_reference = envelopes.of(reference[None])[0]
         # This takes the waveform's first harmonic to be the 22.
         self.radians = float(np.ptp(envelopes.phase[:, 0]))
@@ -91,12 +104,10 @@ class Heterodyne:
         self.height = float(view.log_likelihood_of(template))
         # The dense template is subtracted exactly, so the splines only model changes from it.
         matched = to_host(view.matched_series(view.data - template))
-        self._form = form = quadratic_form(
-            view, knots, times, envelopes.phase, at_reference, matched
-        )
-        parts = at_reference.view(np.float64).ravel()
-        self._changes = envelopes.selecting(Selection(form.kept, parts, form.scales))
-        self._no_source = -parts[form.kept] * form.scales
+        self.form = quadratic_form(view, knots, times, envelopes.phase, at_reference, matched)
+        self.at_reference = at_reference.view(np.float64).ravel()
+        selection = Selection(self.form.kept, self.at_reference, self.form.scales)
+        self.changes = envelopes.selecting(selection)
 
     @staticmethod
     def about(
@@ -125,11 +136,12 @@ class Heterodyne:
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Real vectors (batch, n), whose squared lengths are chi squared up to a constant."""
-        return np.vstack([self._form.residuals(self._changes(part)[0]) for part in _groups(values)])
+        return np.vstack([self.form.residuals(self.changes(part)[0]) for part in _groups(values)])
 
     def data(self) -> np.ndarray:
         """The data as a vector (n,): what `residuals` gives for envelopes that are all zero."""
-        return np.asarray(self._form.residuals(self._no_source))
+        no_source = -self.at_reference[self.form.kept] * self.form.scales
+        return np.asarray(self.form.residuals(no_source))
 
     def log_likelihood(self, values: Array) -> Array:
         """The log-likelihood less that of noise alone, as (batch,).
@@ -138,25 +150,19 @@ class Heterodyne:
         """
         heights = []
         for part in _groups(values):
-            changes, marks = self._changes(part)
-            heights.append(self._form.log_likelihood(changes, self.height) + marks)
+            changes, marks = self.changes(part)
+            heights.append(self.form.log_likelihood(changes, self.height) + marks)
         return heights[0] if len(heights) == 1 else namespace(values).concatenate(heights)
 
     def extent(self, values: np.ndarray) -> np.ndarray:
         """How far out the values lie: above 1 they are beyond the surrogate's region."""
         return self.surrogate.monomials.extent(surrogate_points(values))
 
-    def envelopes_at(self, times: np.ndarray) -> MergerEnvelopes:
-        """What gives any binary's envelopes at these times of the data, in seconds."""
-        templates = self.templates
-        place = templates.orbits, tuple(templates.combinations.values()), templates.frame
-        return MergerEnvelopes(*place, times, self.surrogate, self.reference)
-
     def on(self, xp: Any) -> Self:
         """The likelihood whose `log_likelihood` runs on the host, or on the current GPU."""
         other = copy.copy(self)
-        other._changes = self._changes.on(xp)
-        other._form = self._form.on(xp)
+        other.changes = self.changes.on(xp)
+        other.form = self.form.on(xp)
         return other
 
     def _tangent(self, values: np.ndarray) -> Surrogate:
@@ -167,7 +173,7 @@ class Heterodyne:
     def _with(self, surrogate: Surrogate) -> Self:
         other = copy.copy(self)
         other.surrogate = surrogate
-        other._changes = self._changes.with_surrogate(surrogate)
+        other.changes = self.changes.with_surrogate(surrogate)
         return other
 
 

@@ -31,9 +31,12 @@ from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import Knots, ModeFunction, harmonics_of
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.spectra.tapers import SHORTEST_RAMP, smooth_step
+from gputdi.utils.arrays import to_host
 
 # In seconds: an edge matters to a merger that comes less than so long before it.
 _NEAR = 2 * SHORTEST_RAMP
+# So many edges are tried at most.
+_MOST_EDGES = 3
 # In seconds: so much of the data before an edge is matched.
 _MATCHED = 3 * 86400.0
 # Merger times are tried up to so many times that long after the edge.
@@ -41,8 +44,8 @@ _HORIZON = 1.0
 # The total masses differ by this factor.
 _MASS_STEP = 1.02
 # A fit starts from each of these mass ratios and spins, at the best of these factors on the mass.
-_RATIOS = 1.2, 2.0, 3.5, 6.0, 10.0, 16.0
-_SPINS = -0.5, 0.1, 0.7
+_RATIOS = 1.2, 2.0, 3.5, 6.0, 10.0, 14.0, 19.0
+_SPINS = -0.85, -0.35, 0.15, 0.6, 0.92
 _MASS_FACTORS = np.geomspace(1 / 1.5, 1.5, 41)
 # The loudest harmonic may also be one with these cycles to an orbit.
 _HIGHER_HARMONICS = 3, 4
@@ -73,11 +76,18 @@ class _Track(NamedTuple):
     phase: Callable[[np.ndarray], np.ndarray]  # of the spectrum, at any frequencies
 
 
-def edge_near(view: WideView, time: float) -> float | None:
-    """The time at which the data end, if a merger at `time` comes after that or just before."""
-    later = time + _NEAR
-    edge = view.last_time_with_data(later)
-    return edge if edge < later else None
+def edges_near(view: WideView, time: float, wait: float = 0.0) -> list[float]:
+    """The times at which the data end before a merger is over, the earliest first.
+
+    The merger comes at `time`, or up to `wait` later. All are in seconds.
+    """
+    start, fs, _ = view.sampling
+    has_data = np.append(to_host(view.taper) > 0, False)
+    ends = start + np.flatnonzero(has_data[:-1] & ~has_data[1:]) / fs
+    # The merger may lie in a gap that has begun already.
+    earliest = view.last_time_with_data(time)
+    near = ends[(ends >= earliest) & (ends < time + wait + _NEAR)]
+    return [view.last_time_with_data(end + 1 / fs) for end in near[:_MOST_EDGES].tolist()]
 
 
 def scan_inspirals(
@@ -99,7 +109,7 @@ def scan_inspirals(
     matcher = _InspiralMatcher(templates, view, edge, times)
     best = matcher.best(np.geomspace(lightest, heaviest, count), TYPICAL_RATIO, TYPICAL_SPIN)
     false_alarm = max(matcher.trials, 1) * float(chdtrc(FREEDOM, best.statistic))
-    return best._replace(false_alarm=min(false_alarm, 1.0))
+    return best._replace(false_alarm=min(false_alarm, 1.0), edge=edge)
 
 
 def inspiral_starts(templates: MergerTemplates, view: WideView, found: Candidate) -> Starts:
@@ -108,8 +118,8 @@ def inspiral_starts(templates: MergerTemplates, view: WideView, found: Candidate
     An inspiral mainly shows its chirp mass, so each mass ratio is tried near the candidate's. What
     was taken for the 22 harmonic may also be a higher one, of a heavier binary.
     """
-    edge = view.last_time_with_data(found.time + _NEAR)
-    matcher = _InspiralMatcher(templates, view, edge, (-math.inf, math.inf))
+    assert found.edge is not None
+    matcher = _InspiralMatcher(templates, view, found.edge, (-math.inf, math.inf))
     chirp_mass = found.mass * chirp_share(TYPICAL_RATIO)
     starts = []
     heights = []
@@ -204,7 +214,7 @@ class _InspiralMatcher:
         powers = rfft(np.abs(ifft(weighted, count)) ** 2)[: self._taper_spectrum.size]
         shares = count * irfft(self._taper_spectrum[: powers.size] * powers.conj(), count)
         shares /= powers[0].real
-        matches = self._filter.squared_snrs(spectrum[None], count)[0]
+        matches = self._filter.squared_snrs(spectrum[None, None], count)[0]
         is_tried = (times > self._tried[0]) & (times < self._tried[1]) & (shares > _LEAST_SHARE)
         return times[is_tried], matches[is_tried] / shares[is_tried]
 

@@ -47,9 +47,9 @@ from gputdi.utils.arrays import Array, moved, namespace, to_host
 _REGION_DRAWS = 4000
 _REGION_WIDTH = 2.0
 # Its degree, which is one more for each reference that has been taken anew.
-_DEGREE = 6
+_DEGREE = 5
 # Each new reference has this factor more knots than the one before.
-_MORE_KNOTS = 1.25
+_MORE_KNOTS = 1.35
 # So many points are drawn for each that is needed, since the priors may exclude most.
 SPARE_DRAWS = 40
 # In total masses: a fit's residual is checked over so long before the merger.
@@ -192,16 +192,17 @@ class MergerLikelihood(SourceLikelihood):
         return replace(self, host_view=view, noise=check, heterodyne=None)
 
     def referred_to(
-        self, values: np.ndarray, modes: LaplaceModes | None = None, attempt: int = 0
+        self, values: np.ndarray, region: np.ndarray | None = None, attempt: int = 0
     ) -> Self:
-        """The likelihood heterodyned about these values, with a surrogate that spans some modes.
+        """The likelihood heterodyned about these values, with a surrogate that spans others (n, 11).
 
-        By default those are the values' own Laplace approximation. A later `attempt` takes more
-        knots and a higher degree.
+        By default those are about the values' own Laplace approximation. A later `attempt` takes
+        more knots and a higher degree.
         """
         heterodyne = Heterodyne.about(self.templates, self.view, values, _MORE_KNOTS**attempt)
-        modes = modes or LaplaceModes.about_reference(heterodyne, self.priors)
-        return replace(self, heterodyne=heterodyne.spanning(_region(modes), _DEGREE + attempt))
+        if region is None:
+            region = region_of(LaplaceModes.about_reference(heterodyne, self.priors))
+        return replace(self, heterodyne=heterodyne.spanning(region, _DEGREE + attempt))
 
 
 def merger_likelihood(
@@ -247,7 +248,7 @@ def enough_of(values: np.ndarray, is_usable: np.ndarray, count: int) -> np.ndarr
     return np.resize(values[is_usable], (count, COUNT))
 
 
-def _region(modes: LaplaceModes) -> np.ndarray:
+def region_of(modes: LaplaceModes) -> np.ndarray:
     """Values (n, 11) whose mass ratios and spins span the modes, as far as the priors allow."""
     points = modes.drawn(_REGION_DRAWS, _REGION_WIDTH, np.random.default_rng(0))
     values = modes.chart.values(np.clip(points, *modes.chart.limits.T))

@@ -123,7 +123,9 @@ def _diagonalised(gram: np.ndarray, overlaps: np.ndarray, scales: np.ndarray) ->
 
     negligible = min(_NEGLIGIBLE_SNR**2, _NEGLIGIBLE_SHARE * np.trace(gram))
     # First drop single unknowns, which shrinks the matrix, and then its negligible eigenvectors.
-    kept = np.flatnonzero(np.diag(gram) > negligible)
+    # An envelope's two parts go together, since a change of phase turns one into the other.
+    largest = np.diag(gram).reshape(-1, 2).max(axis=1)
+    kept = np.flatnonzero(np.repeat(largest > negligible, 2))
     powers, axes = eigh(gram[np.ix_(kept, kept)], driver="evd")
     matters = powers > negligible
     roots = np.sqrt(powers[matters])

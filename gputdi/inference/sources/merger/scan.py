@@ -57,6 +57,7 @@ class Candidate(NamedTuple):
     mass: float  # the total mass in seconds
     statistic: float  # the squared SNR, as chi squared with four degrees of freedom
     false_alarm: float
+    edge: float | None = None  # seconds: the end of the data, if only an inspiral was matched
 
 
 class UnitSpectra(NamedTuple):
@@ -84,16 +85,22 @@ class PolarizedFilter:
         self.amplitude_response = (abs(responses) ** 2).sum(axis=(0, 1)) ** 0.5
 
     def squared_snrs(self, spectra: Array, times: int) -> Array:
-        """For spectra (n, the view's first bins), the squared SNR as (n, times).
+        """For spectra (n, harmonics, the view's first bins), the squared SNR as (n, times).
 
-        Each wave is delayed by so many even `times`, from 0 to the length of the view's transform.
+        Each harmonic has free amplitudes. Each wave is delayed by so many even `times`, from 0 to
+        the length of the view's transform.
         """
-        count, bins = spectra.shape
-        gram = to_host(abs(spectra) ** 2 @ self._cross_powers[:, :bins].T).reshape(count, 2, 2)
-        # For each wave, two orthonormal mixes of the polarisations, whose squared overlaps add up.
+        count, harmonics, bins = spectra.shape
+        rows = 2 * harmonics  # by harmonic and polarisation
+        pairs = spectra[:, :, None].conj() * spectra[:, None]
+        gram = to_host(pairs.reshape(-1, bins) @ self._cross_powers[:, :bins].T)
+        gram = (
+            gram.reshape(count, harmonics, harmonics, 2, 2).swapaxes(2, 3).reshape(-1, rows, rows)
+        )
+        # For each wave, orthonormal mixes of the rows, whose squared overlaps add up.
         mixes = moved(orthonormaliser(gram), namespace(spectra))
-        matched = mixes @ self._matched[:, :bins] * spectra[:, None]
-        overlaps = single_fft(matched.astype(np.complex64), times)
+        matched = (spectra[:, :, None] * self._matched[:, :bins]).reshape(count, rows, bins)
+        overlaps = single_fft((mixes @ matched).astype(np.complex64), times)
         return (overlaps.real**2 + overlaps.imag**2).sum(axis=1)
 
 
@@ -123,7 +130,9 @@ def scan(
             continue
         spectrum = np.interp(f[:bins] * mass, typical.f, typical.harmonics[2, 2])
         size = next_fast_len(bins)
-        powers = matched_filter.squared_snrs(moved(spectrum[None], namespace(view.data)), size)[0]
+        powers = matched_filter.squared_snrs(
+            moved(spectrum[None, None], namespace(view.data)), size
+        )[0]
 
         step = view.length / fs / size  # seconds from one of the powers to the next
         # Only the times within the limits are trials, but the background is taken from all.

@@ -19,14 +19,15 @@ import numpy as np
 from gputdi.inference.optimize import Minimum
 from gputdi.inference.residual import Residual
 from gputdi.inference.sources.base import FALSE_ALARM_RATE, Detection
-from gputdi.inference.sources.merger.bank import ranked_starts
+from gputdi.inference.sources.merger.bank import Starts, ranked_starts
 from gputdi.inference.sources.merger.chart import Chart
 from gputdi.inference.sources.merger.glitches import Glitch, best_glitch
-from gputdi.inference.sources.merger.inspirals import edge_near, inspiral_starts, scan_inspirals
+from gputdi.inference.sources.merger.inspirals import edges_near, inspiral_starts, scan_inspirals
 from gputdi.inference.sources.merger.laplace import LaplaceModes
 from gputdi.inference.sources.merger.likelihood import (
     MergerLikelihood,
     TimedEvent,
+    region_of,
     timed_transients,
 )
 from gputdi.inference.sources.merger.parameters import (
@@ -37,7 +38,7 @@ from gputdi.inference.sources.merger.parameters import (
     mass_in_seconds,
 )
 from gputdi.inference.sources.merger.scan import SCANNED, TYPICAL_RATIO, Candidate, scan
-from gputdi.inference.sources.merger.shape import fitted_shapes
+from gputdi.inference.sources.merger.shape import fitted_shapes, most_of_noise
 from gputdi.inference.sources.merger.sky_modes import refitted_modes, sky_modes
 from gputdi.inference.sources.merger.templates import last_part
 from gputdi.model.sources.constants import SOLAR_MASS
@@ -50,6 +51,8 @@ _SCANNED_MASSES = 1e5, 5e7
 _MOST_GLITCHES = 8
 # A merger must fit better than a glitch by this much in chi squared.
 _BETTER_THAN_A_GLITCH = 20.0
+# It must also explain this share of the transient's power, of which another merger may have some.
+_LEAST_EXPLAINED = 0.25
 # A glitch's gap lasts for so many of its decay times.
 _DECAYS_IN_A_GAP = 12
 # In seconds: the gap reaches so much further on each side.
@@ -65,7 +68,7 @@ _SAME_GAPS = 0.5
 
 
 class RejectedCandidate(NamedTuple):
-    """A transient that a glitch fits better than a merger."""
+    """A transient that a glitch fits about as well as a merger, or that neither explains."""
 
     glitch: Glitch
     merger_gain: float  # in chi squared
@@ -193,7 +196,7 @@ def _detection(
         minima = refitted_modes(checked.templates, checked.view, modes.chart, modes.minima)
         modes = modes._replace(minima=minima)
     return MergerDetection(
-        likelihood=checked.referred_to(modes.best, modes.laplace),
+        likelihood=checked.referred_to(modes.best, region_of(modes.laplace)),
         best=modes.best,
         false_alarm=false_alarm,
         set_aside=tuple(each.event for each in likelihood.set_aside),
@@ -211,15 +214,13 @@ def _hidden_merger(
     that is cut off looks like a merger of a higher mass.
     """
     view = likelihood.host_view
-    times = []
-    if candidate.false_alarm < FALSE_ALARM_RATE:
-        times = [candidate.time, candidate.time + _MASSES_TO_AN_EDGE * candidate.mass]
+    edges = []
     if likelihood.guess.merger_time is not None:
-        times.insert(0, likelihood.guess.merger_time)
-    for time in times:
-        if edge := edge_near(view, time):
-            return scan_inspirals(likelihood.templates, view, edge, masses, arrivals)
-    return None
+        edges = edges_near(view, likelihood.guess.merger_time)
+    if not edges and candidate.false_alarm < FALSE_ALARM_RATE:
+        edges = edges_near(view, candidate.time, wait=_MASSES_TO_AN_EDGE * candidate.mass)
+    found = [scan_inspirals(likelihood.templates, view, edge, masses, arrivals) for edge in edges]
+    return max(found, key=lambda inspiral: inspiral.statistic, default=None)
 
 
 def _merger_or_glitch(
@@ -236,13 +237,11 @@ def _merger_or_glitch(
     gain_to_beat = glitch.gain + _BETTER_THAN_A_GLITCH
 
     # The shape's free amplitudes fit at least as well as any merger, so it may settle the matter.
-    if loudest is candidate:
-        starts = ranked_starts(templates, part, candidate)
-    else:
-        starts = inspiral_starts(templates, view, loudest)
+    starts = _starts(likelihood, candidate, loudest)
     shapes = fitted_shapes(templates, part, loudest, starts, glitch.gain)
     progress(1, _STEPS)
-    if shapes[0].gain <= gain_to_beat:
+    excess = part.snr_of(part.data) ** 2 - most_of_noise(part)
+    if shapes[0].gain <= max(gain_to_beat, _LEAST_EXPLAINED * excess):
         return RejectedCandidate(glitch, shapes[0].gain, candidate.time)
 
     chart = templates.chart(loudest.time, likelihood.priors)
@@ -253,6 +252,20 @@ def _merger_or_glitch(
     if gain <= gain_to_beat:
         return RejectedCandidate(glitch, max(gain, 0.0), candidate.time)
     return modes
+
+
+def _starts(likelihood: MergerLikelihood, candidate: Candidate, loudest: Candidate) -> Starts:
+    """Where the fits of the `loudest` candidate's shape start."""
+    templates, view = likelihood.templates, likelihood.host_view
+    if loudest.edge is None or loudest.time < loudest.edge:
+        # The data hold the merger, if only under the taper.
+        part = last_part(view, candidate.time, candidate.mass, SCANNED)
+        from_the_bank = ranked_starts(templates, part, candidate)
+        if loudest.edge is None:
+            return from_the_bank
+        from_the_bank = from_the_bank.later_by(candidate.time - loudest.time)
+        return inspiral_starts(templates, view, loudest).beside(from_the_bank)
+    return inspiral_starts(templates, view, loudest)
 
 
 def _values_of(candidate: Candidate, bounds: np.ndarray) -> np.ndarray:

@@ -10,7 +10,9 @@ templates that gives the starts.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +41,8 @@ from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, f
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.model.sources.surrogate import SPLINE_DEGREE, surrogate_points
 
-# The bank's best starts are tried in up to so many groups.
-_GROUPS = 4
+# The bank's best starts are tried in up to so many rounds, with a group from each of its rankings.
+_ROUNDS = 4
 # A group has so many starts.
 _STARTS = 6
 # So many of a group's rough fits are finished.
@@ -108,11 +110,11 @@ def fitted_shapes(
     chart = templates.chart(candidate.time)
     problem = _free_harmonics(templates, part, chart, candidate.mass)
     of_the_data = part.snr_of(part.data) ** 2  # chi squared with no signal
-    good_enough = _most_of_noise(part) + _unmodelled_share(candidate.mass) * of_the_data
+    good_enough = most_of_noise(part) + _unmodelled_share(candidate.mass) * of_the_data
 
     fits: list[Minimum] = []
-    for first in range(0, min(_GROUPS * _STARTS, len(starts.overall)), _STARTS):
-        group = starts.overall[first : first + _STARTS]
+    groups = _groups_of(starts)
+    for group in groups:
         fits = by_chi_square(fits + _finished_fits(problem, group))
         # Stop once either the best fit or the glitch leaves no more than noise and model error.
         if min(fits[0].chi_square, of_the_data - rival_gain) < good_enough:
@@ -124,12 +126,23 @@ def fitted_shapes(
     # If a glitch fits far better, no other shape will catch up with it.
     may_be_a_merger = best_gain > _SHARE_OF_THE_RIVAL * rival_gain
     if is_faint and may_be_a_merger:
-        for ranked in starts.by_loudest:
-            fits += _finished_fits(problem, ranked[:_STARTS])
+        for group in islice(groups, len(starts.by_loudest)):
+            fits += _finished_fits(problem, group)
         kept = distinct_minima(fits, _PLAUSIBLE, _DISTINCT_SIGMAS)[:_MOST_SHAPES]
     else:
         kept = fits[:1]
     return [MergerShape(_with_angles(fit.point), of_the_data - fit.chi_square) for fit in kept]
+
+
+def _groups_of(starts: Starts) -> Iterator[np.ndarray]:
+    """Groups of starts (n, 5), the likeliest first. No start comes twice."""
+    tried = set()
+    for first in range(0, _ROUNDS * _STARTS, _STARTS):
+        for ranked in (starts.overall, *starts.by_loudest):
+            group = [row for row in ranked[first : first + _STARTS] if tuple(row) not in tried]
+            tried.update(map(tuple, group))
+            if group:
+                yield np.array(group)
 
 
 def _finished_fits(problem: LeastSquares, starts: np.ndarray) -> list[Minimum]:
@@ -150,7 +163,7 @@ def refitted_on(
     return _with_angles(_refining_descent(problem, point[INTRINSIC]).point)
 
 
-def _most_of_noise(view: WideView) -> float:
+def most_of_noise(view: WideView) -> float:
     """The highest chi squared that noise alone is likely to have."""
     # Each complex bin has two degrees of freedom. The taper and the padding leave `duty` of those.
     duty = float(np.mean(view.taper**2)) * view.sampling.size / view.length

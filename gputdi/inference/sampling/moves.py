@@ -1,0 +1,177 @@
+"""The moves that chains take, and how they learn from where the chains have been.
+
+A jump is an independent Metropolis-Hastings proposal. A move that returns None leaves the step to
+differential evolution. Points are (chains, axes).
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from gputdi.inference.sampling.proposals import Mixture, Proposal
+
+Move = Callable[[np.ndarray, np.random.Generator], Proposal]
+
+# This share of all moves are jumps.
+_JUMP_SHARE = 0.65
+# This share of the jumps aim at the search's peaks, and the rest at what the chains have shown.
+_PEAK_SHARE = 0.25
+# In up to so many dimensions, jumps follow a kernel estimate of the posterior.
+_FEW_DIMENSIONS = 4
+# In more dimensions, this share of the jumps are local steps in the shape of a chain's own mode.
+_LOCAL_SHARE = 0.25
+
+# The tuned weights of `BlockMoves`.
+_OF_EVOLUTION = 0.2
+_OF_LOCAL_STEPS = 1.2
+_OF_PEAKS = 0.4
+_OF_WHOLE_JUMPS = 2.0
+_OF_A_BLOCK = 2.5
+_OF_SYMMETRIES = 0.8
+# A block, or the symmetries, keep this share of their weight if they are of little use.
+_IDLE_SHARE = 0.15
+# A block is of use if it is accepted so many times as often as whole jumps.
+_CLEARLY_MORE = 1.2
+# The symmetries are of use if they are accepted this often.
+_RARELY = 0.02
+# This share of a small block's jumps follow its kernel estimate.
+_KERNEL_SHARE = 0.5
+# A block's kernel estimate has so many centres.
+_BLOCK_CENTRES = 200
+# So many rounds refit the mixtures to the samples of an earlier run.
+_FIRST_FITS = 5
+
+
+class Moves(Protocol):
+    """What an ensemble asks for its next move."""
+
+    def next(self, random: np.random.Generator) -> Move | None:
+        """The move that all chains take next."""
+
+    def record(self, accepted: float) -> None:
+        """Learn the share of the chains that took the last move."""
+
+    def fit(self, recent: np.ndarray, random: np.random.Generator) -> None:
+        """Adapt to the points (n, axes) at which the chains have lately been."""
+
+
+class PlainMoves:
+    """Differential evolution, and jumps in all axes at once if there are peaks to aim at."""
+
+    def __init__(self, peaks: Mixture | None) -> None:
+        self._peaks = peaks
+        self._fitted = peaks
+
+    def next(self, random: np.random.Generator) -> Move | None:
+        if self._peaks is None or random.random() >= _JUMP_SHARE:
+            return None
+        mixture = self._peaks if random.random() < _PEAK_SHARE else self._fitted
+        assert mixture
+        # Differences between chains in separate modes make poor steps, so these are needed too.
+        if mixture.axes > _FEW_DIMENSIONS and random.random() < _LOCAL_SHARE:
+            return mixture.local_step
+        return mixture.jump
+
+    def record(self, accepted: float) -> None:
+        pass
+
+    def fit(self, recent: np.ndarray, random: np.random.Generator) -> None:
+        if self._fitted and self._fitted.axes <= _FEW_DIMENSIONS:
+            self._fitted = self._fitted.kernel_estimate(recent, random)
+        elif self._fitted:
+            self._fitted = self._fitted.refitted(recent, random)
+
+
+class BlockMoves:
+    """Those of `PlainMoves`, jumps in each of some blocks of axes, and a posterior's symmetries.
+
+    Where the blocks are nearly independent, a mixture follows each of them far better than it
+    follows the whole. `earlier` are points (n, axes) of an earlier run, which may be none.
+    """
+
+    def __init__(
+        self,
+        peaks: Mixture,
+        blocks: Sequence[list[int]],
+        symmetry: Move | None,
+        earlier: np.ndarray,
+        random: np.random.Generator,
+    ) -> None:
+        self._peaks = peaks
+        self._whole = _Block(list(range(peaks.axes)), peaks)
+        self._blocks = [_Block(axes, peaks.marginal(axes)) for axes in blocks if axes]
+        self._symmetry = symmetry
+        self._earlier = earlier
+        # The shares of chains that took each move, by the move.
+        self._accepted: dict[Move | None, list[float]] = defaultdict(list)
+        self._last: Move | None = None
+        self._weights = self._weights_by_acceptance()
+        if len(earlier):
+            for block in (self._whole, *self._blocks):
+                block.start_from(earlier, random)
+
+    def next(self, random: np.random.Generator) -> Move | None:
+        weights = np.array(list(self._weights.values()))
+        self._last = list(self._weights)[random.choice(weights.size, p=weights / weights.sum())]
+        return self._last
+
+    def record(self, accepted: float) -> None:
+        self._accepted[self._last].append(accepted)
+
+    def fit(self, recent: np.ndarray, random: np.random.Generator) -> None:
+        points = np.unique(np.vstack([self._earlier, recent]), axis=0)
+        for block in (self._whole, *self._blocks):
+            block.fit(points, random)
+        self._weights = self._weights_by_acceptance()
+
+    def _weights_by_acceptance(self) -> dict[Move | None, float]:
+        weights: dict[Move | None, float] = {
+            None: _OF_EVOLUTION,
+            self._whole.step: _OF_LOCAL_STEPS,
+            self._peaks.jump: _OF_PEAKS,
+            self._whole.jump: _OF_WHOLE_JUMPS,
+        }
+        # A block's jump is of use if it is taken clearly more often than one of the whole.
+        bar = _CLEARLY_MORE * np.mean(self._accepted[self._whole.jump] or 0.0)
+        optional = [(block.jump, _OF_A_BLOCK, bar) for block in self._blocks]
+        if self._symmetry:
+            optional.append((self._symmetry, _OF_SYMMETRIES, _RARELY))
+        for move, weight, least in optional:
+            is_idle = np.mean(self._accepted[move] or 1.0) < least
+            weights[move] = _IDLE_SHARE * weight if is_idle else weight
+        return weights
+
+
+class _Block:
+    """Moves in some axes alone. In few axes, jumps also follow a kernel estimate."""
+
+    def __init__(self, axes: list[int], mixture: Mixture) -> None:
+        self._axes = axes
+        self._mixture = self._kernel = mixture
+
+    def start_from(self, earlier: np.ndarray, random: np.random.Generator) -> None:
+        """Fit the points of an earlier run."""
+        for _ in range(_FIRST_FITS):
+            self._mixture = self._mixture.refitted(earlier[:, self._axes], random)
+        self.fit(earlier, random)
+
+    def fit(self, points: np.ndarray, random: np.random.Generator) -> None:
+        own = points[:, self._axes]
+        self._mixture = self._mixture.refitted(own, random)
+        self._kernel = self._mixture
+        if len(self._axes) <= _FEW_DIMENSIONS:
+            self._kernel = self._mixture.kernel_estimate(own, random, _BLOCK_CENTRES)
+
+    def jump(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
+        mixture = self._kernel if random.random() < _KERNEL_SHARE else self._mixture
+        return self._moved(mixture.jump, points, random)
+
+    def step(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
+        return self._moved(self._mixture.local_step, points, random)
+
+    def _moved(self, move: Move, points: np.ndarray, random: np.random.Generator) -> Proposal:
+        moved = points.copy()
+        moved[:, self._axes], log_hastings = move(points[:, self._axes], random)
+        return Proposal(moved, log_hastings)
