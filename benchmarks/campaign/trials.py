@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,14 +64,22 @@ def _judged(result: Trial, fit: Estimate, scene: Scene) -> Trial:
         return result._replace(outcome="not detected")
     if scene.truth is None:
         return result._replace(outcome="false alarm")
-    truth = dict(zip(fit.mean, true_values(fit, scene.truth), strict=True))
-    sigmas = min(_sigmas(truth, mode.mean, mode.sigma) for mode in fit.modes or [fit])
+    truth = _truth_near(fit.mean, fit, scene)
+    sigmas = min(
+        _sigmas(_truth_near(mode.mean, fit, scene), mode.mean, mode.sigma)
+        for mode in fit.modes or [fit]
+    )
     return result._replace(
         outcome="right" if sigmas <= WRONG_SIGMAS else "wrong",
         sigmas=sigmas,
         covered=tuple(low <= truth[name] <= high for name, (low, high) in fit.interval().items()),
         r_hat=max(fit.r_hat.values()),
     )
+
+
+def _truth_near(mean: dict[str, float], fit: Estimate, scene: Scene) -> dict[str, float]:
+    """The true values by name, in the one of their equal forms that lies nearest to a mean."""
+    return dict(zip(mean, true_values(replace(fit, mean=mean), scene.truth), strict=True))
 
 
 def _sigmas(truth: dict[str, float], mean: dict[str, float], sigma: dict[str, float]) -> float:

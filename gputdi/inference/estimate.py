@@ -16,7 +16,7 @@ from gputdi.inference.residual import Residual
 from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.results.leftover import Leftover
 from gputdi.inference.results.summaries import summarised
-from gputdi.inference.sampling.ensemble import Chains, sample
+from gputdi.inference.sampling.ensemble import ENOUGH_STEPS, HOPELESS_R_HAT, Chains, sample
 from gputdi.inference.sources.base import Detection, Objection, Source, no_progress
 from gputdi.inference.sources.registry import source_for
 from gputdi.model.instrument import Instrument
@@ -235,8 +235,14 @@ def _sampled(
     if not detection.detected:
         return fit, objections, Leftover(1.0, left.freedom)
     r_hat = np.max([*fit.r_hat.values()])
+    if r_hat > HOPELESS_R_HAT and options.steps >= ENOUGH_STEPS:
+        text = (
+            f"the chains have not found the posterior: R-hat is {r_hat:.3g}, even after a longer "
+            "run. Narrow the priors, or fix what is known"
+        )
+        objections.append(Objection(text, is_fatal=True))
     # Written with `not`, so that an R-hat of NaN counts as unmixed too.
-    if not r_hat <= _WORST_R_HAT:
+    elif not r_hat <= _WORST_R_HAT:
         objections.append(
             Objection(f"the chains have not mixed: R-hat is {r_hat:.3g}. Take more steps")
         )

@@ -8,7 +8,7 @@ import numpy as np
 from gputdi.utils.arrays import Array, to_host
 
 # The steps that are tried together have these multiples of the damping.
-_DAMPING_FACTORS = np.array([0.1, 3.0])
+_DAMPING_FACTORS = np.array([0.05, 3.0])
 _FIRST_DAMPING = 1e-6
 # If no step lowers chi squared, the damping rises by this factor, up to so many times.
 _DAMPING_RISE = 100
@@ -90,7 +90,7 @@ def descend(
     """Descend from `start` (n,) for at most so many rounds, each of one step.
 
     It ends once a step promises to lower chi squared by less than `tolerance`, or lowers it by less
-    than half that. It is given up if it has no hope of bringing chi squared below `goal`. The
+    than half that, and by far less than foreseen. It is given up if it has no hope of bringing chi squared below `goal`. The
     Fisher matrix that it returns may be that of the point before the last step.
     """
     point = np.clip(start, *problem.limits.T)
@@ -105,8 +105,10 @@ def descend(
         if better is None:
             break
         gain = chi_square - better.chi_square
+        # Along a thin valley the damping itself may have kept the gain small.
+        was_held_back = steps.promise_with(better.next_damping * _DAMPING_FALL) < 2 * gain
         point, chi_square, damping = better
-        if gain < tolerance / 2:
+        if gain < tolerance / 2 and not was_held_back:
             break
     return Minimum(point, chi_square, fisher)
 
@@ -142,6 +144,11 @@ class _DampedSteps:
         """The steps in the free parameters, with a row for each damping."""
         along_axes = self._pulls / (self._eigenvalues + dampings[:, None])
         return np.asarray(along_axes @ self._axes.T * self._scales)
+
+    def promise_with(self, damping: float) -> float:
+        """By how much a damped step would lower chi squared, if that were quadratic."""
+        damped = self._eigenvalues + damping
+        return float(self._pulls**2 @ ((damped + damping) / damped**2))
 
     def corrections(self, dampings: np.ndarray, pulls_after: np.ndarray) -> np.ndarray:
         """What to add to those steps, given the pulls (dampings, n) that they leave.

@@ -29,9 +29,11 @@ _MOST_THINNING = 6
 # Keeps a division by the acceptance finite if no chain has moved.
 _LEAST_ACCEPTANCE = 0.01
 # Chains of at least so many steps run again, with twice the thinning, if they have not mixed.
-_ENOUGH_STEPS = 200
+ENOUGH_STEPS = 200
 _GOOD_R_HAT = 1.04
 _ATTEMPTS = 3
+# Chains whose R-hat is above this after a second run have not found the posterior.
+HOPELESS_R_HAT = 1.5
 
 
 class Evaluation(NamedTuple):
@@ -130,19 +132,22 @@ def sample(
     # The last round's acceptance sets the thinning: the moves tried for each sample that is kept.
     steps_per_sample = round(_MOVES_A_SAMPLE / max(acceptance, _LEAST_ACCEPTANCE))
     thinning = int(np.clip(steps_per_sample, 1, _MOST_THINNING))
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         chains = ensemble.run(steps, thinning, lambda done: progress(settling_steps + done, total))
-        if steps < _ENOUGH_STEPS or _have_mixed(chains, priors):
+        if steps < ENOUGH_STEPS:
+            break
+        r_hat = _worst_r_hat(chains, priors)
+        if r_hat <= _GOOD_R_HAT or (attempt and r_hat > HOPELESS_R_HAT):
             break
         ensemble.fit_the_jumps()
         thinning *= 2
     return chains
 
 
-def _have_mixed(chains: Chains, priors: Priors) -> bool:
-    """Whether the chains agree on every free parameter, by R-hat."""
+def _worst_r_hat(chains: Chains, priors: Priors) -> float:
+    """The largest R-hat of any free parameter, or NaN if one has none."""
     samples = priors.folded(chains.values[..., priors.free])
-    return all(each.r_hat <= _GOOD_R_HAT for each in mixing_of_each(samples))
+    return float(np.max([each.r_hat for each in mixing_of_each(samples)]))
 
 
 class _Ensemble:

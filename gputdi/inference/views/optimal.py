@@ -47,6 +47,10 @@ _CHIRP_RISE = 10
 _MOST_OVER_ROUGH = 2.0
 # Modes add coherently while their phases part by fewer cycles than this from one time to the next.
 _COHERENT = 0.1
+# In cycles for each light time: waves below this are long.
+_LONG_WAVES = 1 / 8
+# A null channel of those has at least this share of the others' noise power.
+_DEEPEST_NULL = 0.03
 # Frequencies that are worked on at a time.
 _PIECE = 1 << 16
 
@@ -132,6 +136,8 @@ class _InverseNoise:
         geometric = np.geomspace(low, high, int(_PER_DECADE * math.log10(high / low)) + 2)
         self._f = np.union1d(even, geometric)
         self._matrices = noise(self._f, time)
+        is_long = self._f < _LONG_WAVES / light_time
+        self._matrices[is_long] = _without_deep_nulls(self._matrices[is_long])
         self._powers = channel_powers(self._matrices).T
         if not (self._powers > 0).any(axis=1).all():
             raise InputError("an SNR needs an instrument with noise")
@@ -155,6 +161,19 @@ class _InverseNoise:
             inverse = inverses[nearest[part] - lowest]
             powers[part] = np.einsum("fa,fab,fb->f", h.conj(), inverse, h).real
         return powers
+
+
+def _without_deep_nulls(matrices: np.ndarray) -> np.ndarray:
+    """Covariances (f, channels, channels) of long waves, with more noise in their null channels.
+
+    Two channels hold all that a long wave shows. A third, such as T2, has so little noise that a
+    template's rounding, or a leak that changes as the arms flex, would pass for a loud signal.
+    """
+    if matrices.shape[-1] < 3:
+        return matrices
+    powers, axes = np.linalg.eigh(matrices)
+    lacking = np.maximum(_DEEPEST_NULL * powers[:, -2:-1] - powers, 0.0)
+    return np.asarray(matrices + (axes * lacking[:, None]) @ axes.conj().swapaxes(1, 2))
 
 
 def _as_batch(template: Any, keys: Sequence[Any]) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -28,6 +28,8 @@ _LOWEST_BIN = 2
 _RAMP_SHARE = 0.25
 # A taper below this leaves nothing of any signal.
 _NO_DATA = 1e-4
+# The weight at the lowest frequency of a view that is faded in.
+_LEAST_WEIGHT = 1e-3
 # In Hz: a polynomial under the taper has no power above this.
 _TREND_BAND = 10 / SHORTEST_RAMP
 # Mixes of trends below this share of the largest are only rounding.
@@ -185,6 +187,15 @@ class WideView(View):
             return self
         data = TaperedData(self.taper, self.tapered)
         return WideView.of(self.sampling.start, self.sampling.fs, data, table, self.free_trends)
+
+    def faded_in(self) -> "WideView":
+        """The view whose weight rises smoothly over its lowest octave.
+
+        A sharp end of the band would link samples that lie days apart.
+        """
+        f = self.table.f
+        weights = np.maximum(smooth_step(np.log2(f / f[0])), _LEAST_WEIGHT)
+        return self.with_noise(self.table.scaled(np.tile(weights**-2, (len(self.data), 1))))
 
     def _under(self, window: np.ndarray, samples: slice) -> TaperedData:
         """Some of the samples, under a further window."""

@@ -29,13 +29,14 @@ from gputdi.utils.arrays import Array, namespace, on_device, to_host
 _GROUP_ON_A_GPU = 4096
 _GROUP_ON_THE_HOST = 128
 # Envelopes are smoother than the harmonics themselves, and need this share of their knots.
-_KNOT_SHARE = 0.75
+_KNOT_SHARE = 0.95
 # In cycles for each total mass: about the fastest beat between a merger's delayed copies.
 _BEAT_CYCLES = 0.1
 # Each such beat gets so many more knots for each unit of their density.
 _KNOTS_A_BEAT = 0.5
-# A surrogate has so many times for each knot, since it is read between them.
-_TIMES_A_KNOT = 2.0
+# A surrogate has so many times for each knot. More would resolve the kinks at which a waveform's
+# parts are joined, and TDI's derivatives of those would alias at the knots.
+_TIMES_A_KNOT = 0.85
 # Counted in total masses, it starts so many times earlier than the reference needs.
 _EARLIER = 4.0
 # It starts at least so many total masses before the merger.

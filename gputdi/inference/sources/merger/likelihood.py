@@ -189,7 +189,7 @@ class MergerLikelihood(SourceLikelihood):
         view = self.host_view.with_noise(self.original_view.table)
         template = 0.0 if values is None else self.templates.dense(view, values)
         view, check = with_checked_noise(view, self.noise_rule, template)
-        return replace(self, host_view=view, noise=check, heterodyne=None)
+        return replace(self, host_view=view.faded_in(), noise=check, heterodyne=None)
 
     def referred_to(
         self, values: np.ndarray, region: np.ndarray | None = None, attempt: int = 0
@@ -227,7 +227,7 @@ def merger_likelihood(
         noise=check,
         backend=residual.backend,
         templates=MergerTemplates(guess, sky.frame, noise.orbits, residual.combinations),
-        host_view=view.on(np),
+        host_view=view.faded_in().on(np),
         original_view=original_view.on(np),
         transients=timed_transients(residual),
         trends=residual.trends(),

@@ -5,9 +5,11 @@ harmonic by harmonic. The end, where the harmonics overlap, is summed in frequen
 complement share the signal's power between the two sums.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,14 @@ _DENSITY = 16.0
 _TURN_STEP = 0.19
 # In seconds: they are also at most so far apart, to follow the year.
 _LONGEST_STEP = 1e6
+# If the arms turn more often than this during the end, its waves are long, and are turned instead.
+_FEW_TURNS = 0.5
+# That turning is a spline with so many knots to a turn.
+_KNOTS_A_TURN = 16
+# In Hz: a wave that is long even beside the orbit about the sun.
+_LONG_WAVE = np.array([3e-6])
+# A mix of polarisations with less than this share of the largest gain is one that a channel lacks.
+_LEAST_GAIN = 1e-3
 
 # From frequencies in Hz and a time in seconds to the inverse noise of h+ and hx, as (f, 2, 2).
 _Weights = Callable[[np.ndarray, float], np.ndarray]
@@ -91,7 +101,14 @@ def merger_snr(
     square = _of_inspiral(source, times, 1 - window(times) ** 2, weights)
     if has_end:
         times = np.arange(end_start, stop, _STEP * mass)
-        square += _of_end(source, times, window(times), weights)
+        strain = _strain_at(source, times)
+        if turns_a_second * np.ptp(times) > _FEW_TURNS:
+            loudest_time = min(source.merger_time, times[-1])
+            source, strain = _from_the_pole(
+                source, strain, times, loudest_time, combinations, noise
+            )
+            weights = partial(_inverse_strain_noise, source, combinations, noise)
+        square += _of_end(source, times, strain * window(times), weights)
     return math.sqrt(square)
 
 
@@ -135,18 +152,56 @@ def _of_inspiral(
     return float(np.trapezoid(powers * shares, times))
 
 
+def _strain_at(source: BlackHoleBinary, times: np.ndarray) -> np.ndarray:
+    """h+ and hx as (2, times)."""
+    margin = total_mass(source)
+    return np.array(SplinedStrain(source, times[0] - margin, times[-1] + margin)(times))
+
+
+def _from_the_pole(
+    source: BlackHoleBinary,
+    strain: np.ndarray,
+    times: np.ndarray,
+    time: float,
+    combinations: Sequence[Combination],
+    noise: Covariance,
+) -> tuple[BlackHoleBinary, np.ndarray]:
+    """The source and the strain that show to the arms of one `time` as these do to turning arms.
+
+    A long wave from any sky shows as some mix of the two polarisations from the pole.
+    """
+    from scipy.integrate import cumulative_trapezoid
+    from scipy.interpolate import CubicSpline
+
+    orbits = noise.orbits
+
+    def gains(sky: Any, moment: float) -> np.ndarray:
+        at = float(within_span(orbits, moment))
+        return np.array([response(c, _LONG_WAVE, orbits, sky, at) for c in combinations])[..., 0]
+
+    pole = orbits.pole(float(within_span(orbits, time)))
+    turns = turning_rate(orbits, *within_span(orbits, times[[0, -1]])) * np.ptp(times)
+    knots = np.linspace(times[0], times[-1], math.ceil(_KNOTS_A_TURN * turns) + 1)
+    to_the_pole = np.linalg.pinv(gains(pole, time), _LEAST_GAIN)
+    mixes = [(to_the_pole @ gains(source.sky, knot)).real for knot in knots]
+    mix = CubicSpline(knots, mixes)
+    mixed, of_the_turning = (np.einsum("tpq,qt->pt", mix(times, n), strain) for n in (0, 1))
+    # A link measures the mix of the strain's rate, which lacks the rate of the mix.
+    mixed -= cumulative_trapezoid(of_the_turning[:, ::-1], times[::-1], initial=0)[:, ::-1]
+    return dataclasses.replace(source, sky=pole), mixed
+
+
 def _of_end(
-    source: BlackHoleBinary, times: np.ndarray, window: np.ndarray, weights: _Weights
+    source: BlackHoleBinary, times: np.ndarray, strain: np.ndarray, weights: _Weights
 ) -> float:
-    """The squared SNR of the signal under a window (times,), summed over its spectrum.
+    """The squared SNR of a tapered strain (2, times), summed over its spectrum.
 
     The times are in seconds, and `_STEP` total masses apart. The response and the noise are those
     of the loudest moment.
     """
     assert source.merger_time is not None
     step = _STEP * total_mass(source)
-    strain = np.array(SplinedStrain(source, times[0] - step, times[-1] + step)(times))
-    spectra = np.fft.rfft(strain * window).T * step
+    spectra = np.fft.rfft(strain).T * step
     f = np.fft.rfftfreq(times.size, step)
     loudest_time = min(source.merger_time, times[-1])
     powers = np.einsum("fp,fpq,fq->", spectra.conj(), weights(f, loudest_time), spectra).real

@@ -26,6 +26,7 @@ from gputdi.inference.sources.merger.parameters import (
 )
 from gputdi.inference.sources.merger.shape import MergerShape, refitted_on
 from gputdi.inference.sources.merger.templates import MergerTemplates, last_part
+from gputdi.inference.sources.merger.valleys import other_valleys
 from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import Knots
 
@@ -34,7 +35,7 @@ _LENGTHS = 3000.0, 10_000.0
 # Each later part is so many times longer than the last.
 _GROWTH = 20
 # The first heterodyne has so many knots for each factor of e in time.
-_FIRST_DENSITY = 7.0
+_FIRST_DENSITY = 8.0
 # Later ones have this share of the knots that the harmonics themselves need.
 _KNOT_SHARE = 0.8
 # So many orientations are drawn.
@@ -91,6 +92,7 @@ def sky_modes(
         heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density)
         modes = _refitted(heterodyne, chart, modes)
         if length == whole_length:
+            modes = _with_other_valleys(heterodyne, chart, modes)
             return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
 
 
@@ -108,6 +110,16 @@ def _refitted(heterodyne: Heterodyne, chart: Chart, modes: list[Minimum]) -> lis
     goal = best.chi_square + _WORTH_FOLLOWING
     others = [descend(problem, mode.point, goal=goal) for mode in modes[1:]]
     return _distinct([best, *others], chart, _WORTH_FOLLOWING)
+
+
+def _with_other_valleys(
+    heterodyne: Heterodyne, chart: Chart, modes: list[Minimum]
+) -> list[Minimum]:
+    """The modes, and those at other masses and spins to which a valley leads from the best."""
+    problem = least_squares(heterodyne.everywhere(chart.values(modes[0].point)), chart)
+    starts = other_valleys(problem, modes[0], heterodyne.snr)
+    found = [_polished(heterodyne, chart, start)[0] for start in starts]
+    return _distinct(modes + found, chart, _WORTH_FOLLOWING)
 
 
 def _polished(
