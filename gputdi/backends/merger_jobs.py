@@ -36,7 +36,7 @@ class RowJob(NamedTuple):
 
 
 class KnotJob(NamedTuple):
-    """The last axes of `times`, `geometry`, `carriers` and `nodes` are padded."""
+    """The last axes of `times`, `geometry`, `carriers`, `radii` and `nodes` are padded."""
 
     ends: Array  # int32, (terms, 2): the events of each term's emission and reception
     mixing: Array  # (terms, outputs): each term's weight in each output
@@ -47,9 +47,9 @@ class KnotJob(NamedTuple):
     carriers: Array  # (harmonics, knots): the phases that are taken out of the envelopes
     edges: Array  # (intervals + 1,): those of the B-splines' pieces, in total masses
     pieces: Array  # (intervals, powers, SPLINE_TAPS): polynomials in the time from the lower edge
-    # All events lie within `radius` of their knot. There a polynomial through so many Chebyshev
-    # nodes follows the wave, which a back end may read in place of the events.
-    radius: float
+    # All events lie within a knot's radius. There a polynomial through so many Chebyshev nodes
+    # follows the wave, which a back end may read in place of the events.
+    radii: Array  # (knots,)
     nodes: Array  # int32, (knots,)
     # These three have an entry for each real number of the envelopes (knots, outputs, harmonics).
     places: Array  # int32: its column in the result, or -1 to leave it out

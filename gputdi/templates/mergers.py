@@ -38,6 +38,8 @@ _NODE_ERROR = 1e-5
 _FASTER = 1.3
 # An amplitude changes by up to so many factors of e from one time of a surrogate to the next.
 _CHANGE_A_STEP = 0.5
+# Nodes span at least so many radians each way. Closer ones would leave TDI's differences few digits.
+_LEAST_RADIANS = 0.1
 # No polynomial of a lower degree has a third difference and an estimate of its error.
 _LEAST_NODES = 5
 
@@ -94,6 +96,8 @@ class MergerEnvelopes:
         splines = surrogate.splines(surrogate_points(reference[None])[0])
         cycles = splines(np.clip(unit_times, *surrogate.times[[0, -1]]))[:, PHASE]
         self.phase = 2 * np.pi * cycles
+        rates = _rates_near(splines, surrogate.times, unit_times, radius / mass)
+        radii = np.maximum(radius / mass, _LEAST_RADIANS / rates)
         size = 2 * len(combinations) * cycles.size
 
         self._rows = RowJob(
@@ -113,8 +117,8 @@ class MergerEnvelopes:
             carriers=_padded(cycles.T),
             edges=None,
             pieces=None,
-            radius=radius,
-            nodes=_padded(_node_counts(splines, surrogate.times, unit_times, radius / mass)),
+            radii=_padded(mass * radii),
+            nodes=_padded(_node_counts(rates * radii)),
             places=np.arange(size, dtype=np.int32),
             reference=np.zeros(size),
             scales=np.ones(size),
@@ -207,21 +211,25 @@ def _moved(job: Any, xp: Any) -> Any:
     return moved(job, xp) if hasattr(job, "ndim") else job
 
 
-def _node_counts(splines: Any, times: np.ndarray, knots: np.ndarray, radius: float) -> np.ndarray:
-    """For each knot, the Chebyshev nodes that follow the wave within `radius` of it.
+def _rates_near(splines: Any, times: np.ndarray, knots: np.ndarray, radius: float) -> np.ndarray:
+    """For each knot, about the most radians that a wave turns in a total mass, within `radius`.
 
     `splines` is the reference's wave through `times`. All times are in total masses.
     """
-    from scipy.special import gammaln
-
     is_sounding = (splines(times)[:, REAL:] != 0).any(axis=1)
     rates = 2 * np.pi * np.abs(splines(times, 1)[:, PHASE] * is_sounding).max(axis=1)
     rates = _FASTER * rates + _CHANGE_A_STEP / np.gradient(times)
     # The wave is fastest at an end of a knot's reach, or at the merger.
     reach = knots - radius, knots + radius, np.clip(0.0, knots - radius, knots + radius)
-    radians = radius * np.interp(reach, times, rates).max(axis=0)[:, None]
+    return np.asarray(np.interp(reach, times, rates).max(axis=0))
+
+
+def _node_counts(radians: np.ndarray) -> np.ndarray:
+    """The Chebyshev nodes that follow waves which turn by so much over the nodes' radius."""
+    from scipy.special import gammaln
+
     # On n nodes, a sinusoid that turns by r over the radius errs by 2 (r / 2)^n / n!.
     counts = np.arange(_LEAST_NODES, _LEAST_NODES + 20 + 2 * math.ceil(radians.max()))
-    ln_errors = math.log(2) + counts * np.log(radians / 2) - gammaln(counts + 1)
-    is_enough = ln_errors < np.log(_NODE_ERROR * np.minimum(radians, 1) ** 3)
+    ln_errors = math.log(2) + counts * np.log(radians[:, None] / 2) - gammaln(counts + 1)
+    is_enough = ln_errors < np.log(_NODE_ERROR * np.minimum(radians[:, None], 1) ** 3)
     return counts[is_enough.argmax(axis=1)].astype(np.int32)

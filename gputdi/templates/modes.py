@@ -424,9 +424,9 @@ def _tabulated(
     return job, float(np.ptp(ago) / 2 + radius)
 
 
-def coarseness(waves: SparseTDI, times: Any) -> str | None:
-    """A warning's text, if the times that were given for these waves are too few."""
-    knots = _checked_times(times)
+def spline_error(waves: SparseTDI) -> float:
+    """About the largest share of a wave's rms by which the splines through its knots err."""
+    knots = to_host(waves._times)
     splines, envelopes = to_host(waves._splines), to_host(waves._envelopes)
     steps = np.gradient(knots, axis=-1).reshape(-1, knots.shape[-1], 1)
     modes = envelopes.shape[-1]
@@ -438,8 +438,17 @@ def coarseness(waves: SparseTDI, times: Any) -> str | None:
     rest = errors[..., modes:]
     wrong = (power * of_phase).sum(axis=(1, 2)) + np.einsum("bkj,bkj->b", rest * steps, rest)
     total = power.sum(axis=(1, 2))
-    share = math.sqrt((wrong / np.where(total, total, np.inf)).max())
-    turns = steps.max() * _TURN_STEP / _step_of(waves._detector.orbits)
+    return math.sqrt((wrong / np.where(total, total, np.inf)).max())
+
+
+def coarseness(waves: SparseTDI, times: Any) -> str | None:
+    """A warning's text, if the times that were given for these waves are too few."""
+    share = spline_error(waves)
+    turns = (
+        np.gradient(_checked_times(times), axis=-1).max()
+        * _TURN_STEP
+        / _step_of(waves._detector.orbits)
+    )
     if turns > _COARSEST_TURN and _step_of(waves._detector.orbits) < _LONGEST_STEP:
         cause = f"the constellation turns {turns:.2g} times from one to the next"
     elif share > _WARN_ABOVE:

@@ -58,7 +58,9 @@ def merger_changes(
             _read_events(job, first, row, _start(events))
             readings, count = _start(events), job.nodes[first : first + WIDTH].max()
             if count < job.events:
-                _condense(job, readings, chebyshev[count], count, _start(lagrange), _start(nodes))
+                _condense(
+                    job, first, readings, chebyshev[count], count, _start(lagrange), _start(nodes)
+                )
                 readings = _start(nodes)
             at_centre = load(_start(job.times), first) - row[MERGER_TIME]
             at_centre = at_centre - _along(job, first, 0, row, _K)
@@ -146,6 +148,7 @@ def _fill_chebyshev(out: np.ndarray, count: int) -> None:
 @subroutine
 def _condense(
     job: KnotJob,
+    first: int,
     events: Pointer,
     chebyshev: np.ndarray,
     count: int,
@@ -154,8 +157,9 @@ def _condense(
 ) -> None:
     """Readings at so many nodes, which give for any polynomial what the events give."""
     size = 1 + 2 * job.mixing.shape[1]
+    radii = load(_start(job.radii), first)
     for event in range(job.events):
-        x = _row(events, event * size) * (1 / job.radius)
+        x = _row(events, event * size) / radii
         # A node's Lagrange weight has a factor for each node before it, and for each after it.
         product = spread(1.0)
         for node in range(count):
@@ -167,7 +171,7 @@ def _condense(
             _set(lagrange, place, _row(lagrange, place) * product)
             product = product * (x - chebyshev[0, node])
     for node in range(count):
-        _set(out, node * size, spread(job.radius * chebyshev[0, node]))
+        _set(out, node * size, radii * chebyshev[0, node])
         for part in range(1, size, 2):
             plus, cross = spread(0.0), spread(0.0)
             for event in range(job.events):

@@ -52,6 +52,8 @@ class Target(NamedTuple):
     periods: np.ndarray  # of each axis, or 0
     moves: Moves
     settling_rounds: int = 8  # of `_ROUND` steps each, before any sample is kept
+    # From chains that have not mixed to a target that suits them better, if there is such a way.
+    renewed: Callable[["Chains"], "Target"] | None = None
 
 
 class Chains(NamedTuple):
@@ -137,9 +139,15 @@ def sample(
         if steps < ENOUGH_STEPS:
             break
         r_hat = _worst_r_hat(chains, priors)
-        if r_hat <= _GOOD_R_HAT or (attempt and r_hat > HOPELESS_R_HAT):
+        is_last = attempt == _ATTEMPTS - 1 or (attempt and r_hat > HOPELESS_R_HAT)
+        if r_hat <= _GOOD_R_HAT or is_last:
             break
-        ensemble.fit_the_jumps()
+        if target.renewed:
+            target = target.renewed(chains)
+            ensemble = _Ensemble(target, random)
+            ensemble.settle(replace_lost_chains=False)
+        else:
+            ensemble.fit_the_jumps()
         thinning *= 2
     return chains
 

@@ -6,7 +6,7 @@ differential evolution. Points are (chains, axes).
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,10 +25,11 @@ _LOCAL_SHARE = 0.25
 
 # The tuned weights of `BlockMoves`.
 _OF_EVOLUTION = 0.2
-_OF_LOCAL_STEPS = 1.2
-_OF_PEAKS = 0.4
+_OF_LOCAL_STEPS = 0.9
+_OF_PEAKS = 0.3
 _OF_WHOLE_JUMPS = 2.0
 _OF_A_BLOCK = 2.5
+_OF_A_BLOCKS_STEPS = 0.4
 _OF_SYMMETRIES = 0.8
 # A block, or the symmetries, keep this share of their weight if they are of little use.
 _IDLE_SHARE = 0.15
@@ -38,10 +39,12 @@ _CLEARLY_MORE = 1.2
 _RARELY = 0.02
 # This share of a small block's jumps follow its kernel estimate.
 _KERNEL_SHARE = 0.5
+# This share of all its moves follow the wider points.
+_WIDER_SHARE = 0.3
 # A block's kernel estimate has so many centres.
 _BLOCK_CENTRES = 200
 # So many rounds refit the mixtures to the samples of an earlier run.
-_FIRST_FITS = 5
+_FIRST_FITS = 7
 
 
 class Moves(Protocol):
@@ -88,7 +91,11 @@ class BlockMoves:
     """Those of `PlainMoves`, jumps in each of some blocks of axes, and a posterior's symmetries.
 
     Where the blocks are nearly independent, a mixture follows each of them far better than it
-    follows the whole. `earlier` are points (n, axes) of an earlier run, which may be none.
+    follows the whole.
+
+    `earlier` are points (n, axes) of an earlier run, and `wider` those of a run at a higher
+    temperature. Either may be none. The wider ones show the tails and the lesser modes, in which a
+    chain would otherwise stick.
     """
 
     def __init__(
@@ -97,20 +104,21 @@ class BlockMoves:
         blocks: Sequence[list[int]],
         symmetry: Move | None,
         earlier: np.ndarray,
+        wider: np.ndarray,
         random: np.random.Generator,
     ) -> None:
         self._peaks = peaks
-        self._whole = _Block(list(range(peaks.axes)), peaks)
-        self._blocks = [_Block(axes, peaks.marginal(axes)) for axes in blocks if axes]
+        self._whole, *self._blocks = (
+            _Block(axes, peaks.marginal(axes), earlier, wider, random)
+            for axes in (list(range(peaks.axes)), *blocks)
+            if axes
+        )
         self._symmetry = symmetry
         self._earlier = earlier
         # The shares of chains that took each move, by the move.
         self._accepted: dict[Move | None, list[float]] = defaultdict(list)
         self._last: Move | None = None
         self._weights = self._weights_by_acceptance()
-        if len(earlier):
-            for block in (self._whole, *self._blocks):
-                block.start_from(earlier, random)
 
     def next(self, random: np.random.Generator) -> Move | None:
         weights = np.array(list(self._weights.values()))
@@ -121,7 +129,7 @@ class BlockMoves:
         self._accepted[self._last].append(accepted)
 
     def fit(self, recent: np.ndarray, random: np.random.Generator) -> None:
-        points = np.unique(np.vstack([self._earlier, recent]), axis=0)
+        points = np.vstack([self._earlier, recent])
         for block in (self._whole, *self._blocks):
             block.fit(points, random)
         self._weights = self._weights_by_acceptance()
@@ -136,6 +144,7 @@ class BlockMoves:
         # A block's jump is of use if it is taken clearly more often than one of the whole.
         bar = _CLEARLY_MORE * np.mean(self._accepted[self._whole.jump] or 0.0)
         optional = [(block.jump, _OF_A_BLOCK, bar) for block in self._blocks]
+        optional += [(block.step, _OF_A_BLOCKS_STEPS, 0.0) for block in self._blocks]
         if self._symmetry:
             optional.append((self._symmetry, _OF_SYMMETRIES, _RARELY))
         for move, weight, least in optional:
@@ -144,32 +153,50 @@ class BlockMoves:
         return weights
 
 
+class _Estimates(NamedTuple):
+    """Two estimates of a density. In many axes the second is the first."""
+
+    mixture: Mixture
+    kernel: Mixture
+
+    def fitted(self, points: np.ndarray, random: np.random.Generator, rounds: int) -> "_Estimates":
+        mixture = self.mixture
+        if not len(points):
+            return self
+        for _ in range(rounds):
+            mixture = mixture.refitted(points, random)
+        if mixture.axes > _FEW_DIMENSIONS:
+            return _Estimates(mixture, mixture)
+        return _Estimates(mixture, mixture.kernel_estimate(points, random, _BLOCK_CENTRES))
+
+
 class _Block:
-    """Moves in some axes alone. In few axes, jumps also follow a kernel estimate."""
+    """Moves in some axes alone, whose mixture starts as `peaks`."""
 
-    def __init__(self, axes: list[int], mixture: Mixture) -> None:
+    def __init__(
+        self,
+        axes: list[int],
+        peaks: Mixture,
+        earlier: np.ndarray,
+        wider: np.ndarray,
+        random: np.random.Generator,
+    ) -> None:
         self._axes = axes
-        self._mixture = self._kernel = mixture
-
-    def start_from(self, earlier: np.ndarray, random: np.random.Generator) -> None:
-        """Fit the points of an earlier run."""
-        for _ in range(_FIRST_FITS):
-            self._mixture = self._mixture.refitted(earlier[:, self._axes], random)
-        self.fit(earlier, random)
+        self._own = _Estimates(peaks, peaks).fitted(earlier[:, axes], random, _FIRST_FITS)
+        self._wider = _Estimates(peaks, peaks).fitted(wider[:, axes], random, _FIRST_FITS)
 
     def fit(self, points: np.ndarray, random: np.random.Generator) -> None:
-        own = points[:, self._axes]
-        self._mixture = self._mixture.refitted(own, random)
-        self._kernel = self._mixture
-        if len(self._axes) <= _FEW_DIMENSIONS:
-            self._kernel = self._mixture.kernel_estimate(own, random, _BLOCK_CENTRES)
+        self._own = self._own.fitted(points[:, self._axes], random, rounds=1)
 
     def jump(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
-        mixture = self._kernel if random.random() < _KERNEL_SHARE else self._mixture
-        return self._moved(mixture.jump, points, random)
+        return self._moved(self._any_mixture(random).jump, points, random)
 
     def step(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
-        return self._moved(self._mixture.local_step, points, random)
+        return self._moved(self._any_mixture(random).local_step, points, random)
+
+    def _any_mixture(self, random: np.random.Generator) -> Mixture:
+        estimates = self._wider if random.random() < _WIDER_SHARE else self._own
+        return estimates.kernel if random.random() < _KERNEL_SHARE else estimates.mixture
 
     def _moved(self, move: Move, points: np.ndarray, random: np.random.Generator) -> Proposal:
         moved = points.copy()

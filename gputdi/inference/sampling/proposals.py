@@ -130,21 +130,21 @@ class Mixture:
         So many of the points become components, each with the scatter of its nearest neighbours as its
         covariance. With too few distinct points the mixture stays as it is.
         """
-        points = np.unique(points, axis=0)  # a chain that stays put repeats its point
+        points = distinct(points)
         if len(points) < count:
             return self
         points = random.permutation(points)[: _CANDIDATES_A_CENTRE * count]
         centres = points[:count]
         offsets = wrapped(points - centres[:, None], self.periods)
         distances = np.linalg.norm(offsets / points.std(axis=0), axis=-1)
-        nearest = distances.argsort(axis=1)[:, :_NEIGHBOURS]
+        nearest = distances.argpartition(_NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
         offsets = np.take_along_axis(offsets, nearest[..., None], axis=1)
         covariances = offsets.swapaxes(1, 2) @ offsets / _NEIGHBOURS
         return Mixture(centres, covariances, np.ones(count), self.periods)
 
     def refitted(self, points: np.ndarray, random: np.random.Generator) -> "Mixture":
         """The mixture moved to these points by rounds of k-means, with its fullest part split."""
-        points = np.unique(points, axis=0)
+        points = distinct(points)
         counts = np.bincount(self._owners(points), minlength=len(self.shares))
         mixture = self
         if counts.max() > _SPLIT_FROM * _POINTS_PER_AXIS * self.axes:
@@ -226,6 +226,14 @@ class Mixture:
         exponent = -(self._freedom + self.axes) / 2
         tails = exponent * np.log1p(squares / self._freedom)
         return np.asarray(tails + self._log_heights[:, None])
+
+
+def distinct(points: np.ndarray) -> np.ndarray:
+    """Points (n, axes) without the repeats that a chain makes while it stays put."""
+    # Sorting one number for each is far faster than sorting rows.
+    spreads = np.ptp(points, axis=0)
+    keys = (points - points[0]) @ (1 / np.where(spreads, spreads, 1.0))
+    return np.asarray(points[np.unique(keys, return_index=True)[1]])
 
 
 def wrapped(offsets: np.ndarray, periods: np.ndarray) -> np.ndarray:

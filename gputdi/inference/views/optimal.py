@@ -17,7 +17,7 @@ from gputdi.model.orbits.span import within_span
 from gputdi.records.result import TDI
 from gputdi.spectra.tapers import smooth_step
 from gputdi.templates.binaries import Bands
-from gputdi.templates.modes import SparseTDI
+from gputdi.templates.modes import SparseTDI, spline_error
 from gputdi.utils.arrays import finite_runs, to_host
 from gputdi.utils.covariance import inverse_covariance
 
@@ -53,6 +53,12 @@ _LONG_WAVES = 1 / 8
 _DEEPEST_NULL = 0.03
 # Frequencies that are worked on at a time.
 _PIECE = 1 << 16
+# Splines that err by this share of a wave may outweigh it in a null, or far below its frequencies.
+_WORST_SPLINES = 3e-3
+_TOO_COARSE = (
+    "the errors of this template's splines may outweigh it where the noise is lowest. Give it more "
+    "times. For a merger, pass the BlackHoleBinary itself"
+)
 
 
 def of_bands(bands: Bands, keys: Sequence[Any], noise: Covariance) -> np.ndarray:
@@ -92,6 +98,8 @@ def _of_one_wave(wave: SparseTDI, keys: Sequence[Any], noise: Covariance) -> flo
     at `dense_rate` Hz, which resolves its loud modes. Any earlier part is summed by stationary
     phase.
     """
+    if spline_error(wave) > _WORST_SPLINES:
+        raise InputError(_TOO_COARSE)
     times = to_host(wave.times)
     fs = wave.dense_rate
     weighted_powers = _InverseNoise(noise, (0, fs / 2), (times[0] + times[-1]) / 2)
@@ -106,11 +114,7 @@ def _of_one_wave(wave: SparseTDI, keys: Sequence[Any], noise: Covariance) -> flo
     if _is_long_chirp(wave):
         rough = _by_stationary_phase(wave, keys, times[-1], weighted_powers)
         if square > _MOST_OVER_ROUGH * rough:
-            raise InputError(
-                "the errors of this template's splines outweigh it where the noise is lowest. "
-                "Give it more times, or leave out a null channel such as T2. For a merger, "
-                "pass the BlackHoleBinary itself"
-            )
+            raise InputError(_TOO_COARSE)
     return square
 
 

@@ -27,17 +27,19 @@ from gputdi.model.sky import wave_axes
 
 # A trial run keeps so many steps.
 _TRIAL_STEPS = 60
-# There are at least so many trial runs, and at most so many.
-_LEAST_TRIALS = 2
-_MOST_TRIALS = 6
+# The hot runs have this temperature, and are at least so many.
+_HOT = 2.0
+_LEAST_HOT_TRIALS = 2
+# There are at most so many trial runs at each temperature.
+_MOST_TRIALS = 4
 # A heterodyne that errs gets more knots and a higher degree, up to so often.
 _MOST_ATTEMPTS = 3
 # That has helped if it leaves this share of the error.
 _BETTER = 0.7
 # The rounds in which the chains settle in each run.
-_SETTLING = 4
+_SETTLING = 3
 # A new surrogate reaches so many times as far as the samples.
-_ROOM = 1.7
+_ROOM = 1.4
 # The chains have left the surrogate if any sample lies beyond this share of its range.
 _SAFE_EXTENT = 0.9
 # So many samples are checked against dense templates.
@@ -49,40 +51,113 @@ _INCLINATION_WEIGHT = 0.3
 
 
 def merger_target(detection: MergerDetection, chains: int, random: np.random.Generator) -> Target:
-    """The posterior, with at least so many chains, which start where the last trial run ended.
+    """The posterior, with at least so many chains, which start where the last trial run ended."""
+    assert detection.modes
+    trials = _Trials(detection.likelihood, detection.modes.laplace, chains, random)
+    trials.explore()
+    for _ in range(_MOST_TRIALS):
+        if trials.learn_from(trials.run(temperature=1.0)):
+            break
+    return trials.target(temperature=1.0)
 
-    Each trial run shows more of the posterior, to which the next one's coordinates and moves are
-    fitted. If the heterodyne is inaccurate there, or the run nears the edge of its surrogate, the
+
+class _Trials:
+    """What trial runs have shown of a posterior. Each one's coordinates and moves suit the last.
+
+    If the heterodyne is inaccurate where a run went, or the run nears the edge of its surrogate, the
     likelihood is referred to the run's best values.
     """
-    assert detection.modes
-    likelihood = detection.likelihood
-    priors = likelihood.priors
-    modes = detection.modes.laplace
-    coordinates = ChainCoordinates.of(likelihood, modes.chart)
-    values = _starts(likelihood, modes, chain_count(chains, len(priors.free)), random)
-    samples = values[:0]
-    attempt, last_error = 0, np.inf
-    for count in range(1, _MOST_TRIALS + 1):
-        target = _target(coordinates, modes, values, samples, random)
-        trial = sample(target, priors, _TRIAL_STEPS, random, no_progress)
-        values, samples = trial.values[-1], trial.flat
-        error = heterodyne_error(likelihood, trial, random)
-        extent = likelihood.near.extent(samples).max()
-        # More knots cannot mend every error, and are not tried again once they have failed to.
-        needs_knots = TOLERATED_ERROR < error < _BETTER * last_error and attempt < _MOST_ATTEMPTS
-        is_sound = not needs_knots and extent < _SAFE_EXTENT
+
+    def __init__(
+        self,
+        likelihood: MergerLikelihood,
+        modes: LaplaceModes,
+        chains: int,
+        random: np.random.Generator,
+    ) -> None:
+        self._modes = modes
+        self._random = random
+        self._coordinates = ChainCoordinates.of(likelihood, modes.chart)
+        count = chain_count(chains, len(likelihood.priors.free))
+        self._values = _starts(likelihood, modes, count, random)
+        # The samples of the last run at a temperature of 1, and of the last hot one.
+        self._samples = self._hot_samples = self._values[:0]
+        self._attempt = 0  # how often the heterodyne has been given more knots
+        self._last_error = np.inf  # what it erred by before the last of those
+
+    def explore(self) -> None:
+        """Run hot chains, which reach the tails and the lesser modes, until they spread no more."""
+        for count in range(1, _MOST_TRIALS + 1):
+            hot = self.run(_HOT)
+            self._hot_samples = _some_of(hot)
+            is_within = self._is_within_the_surrogate(hot)
+            self._refit(None if is_within else hot.best)
+            if is_within and count >= _LEAST_HOT_TRIALS:
+                return
+
+    def learn_from(self, chains: Chains) -> bool:
+        """Adapt to a run at a temperature of 1, and say whether the likelihood held there."""
+        self._values, self._samples = chains.values[-1], _some_of(chains)
+        error = heterodyne_error(self._coordinates.likelihood, chains, self._random)
         if DEBUG:
-            DEBUG(count, error, extent, trial, target)
-        if not is_sound and count < _MOST_TRIALS:
-            if needs_knots:
-                attempt, last_error = attempt + 1, error
-            likelihood = likelihood.referred_to(trial.best, _about(samples, modes), attempt)
-            coordinates = ChainCoordinates.of(likelihood, modes.chart)
-        coordinates = coordinates.straightened(samples)
-        if is_sound and count >= _LEAST_TRIALS:
-            break
-    return _target(coordinates, modes, values, samples, random)
+            DEBUG(
+                0, error, self._coordinates.likelihood.near.extent(chains.flat).max(), chains, None
+            )
+        # More knots cannot mend every error, and are not tried again once they have failed to.
+        may_improve = error < _BETTER * self._last_error and self._attempt < _MOST_ATTEMPTS
+        needs_knots = error > TOLERATED_ERROR and may_improve
+        if needs_knots:
+            self._attempt += 1
+            self._last_error = error
+        has_held = not needs_knots and self._is_within_the_surrogate(chains)
+        self._refit(None if has_held else chains.best)
+        return has_held
+
+    def run(self, temperature: float) -> Chains:
+        """A short run, from where the last one ended."""
+        priors = self._modes.chart.priors
+        chains = sample(self.target(temperature), priors, _TRIAL_STEPS, self._random, no_progress)
+        self._values = chains.values[-1]
+        return chains
+
+    def target(self, temperature: float) -> Target:
+        """The posterior, with the log-likelihood over this temperature."""
+        coordinates = self._coordinates
+        cold, hot = map(coordinates.points, (self._samples, self._hot_samples))
+        moves = BlockMoves(
+            coordinates.carried(self._modes),
+            coordinates.blocks,
+            coordinates.image if coordinates.has_images else None,
+            earlier=cold if len(cold) else hot,
+            wider=hot,
+            random=self._random,
+        )
+        evaluate = partial(coordinates.evaluate, random=self._random, temperature=temperature)
+        start = coordinates.points(self._values)
+        return Target(evaluate, start, coordinates.periods, moves, _SETTLING, self._renewed)
+
+    def _renewed(self, chains: Chains) -> Target:
+        """The target for another try, after a whole run whose chains have not mixed."""
+        self.learn_from(chains)
+        return self.target(temperature=1.0)
+
+    def _is_within_the_surrogate(self, chains: Chains) -> bool:
+        return bool(self._coordinates.likelihood.near.extent(chains.flat).max() < _SAFE_EXTENT)
+
+    def _refit(self, new_reference: np.ndarray | None) -> None:
+        samples = np.vstack([self._samples, self._hot_samples, self._values])
+        if new_reference is not None:
+            region = _about(samples, self._modes)
+            likelihood = self._coordinates.likelihood
+            likelihood = likelihood.referred_to(new_reference, region, self._attempt)
+            self._coordinates = ChainCoordinates.of(likelihood, self._modes.chart)
+        self._coordinates = self._coordinates.straightened(samples)
+
+
+def _some_of(chains: Chains) -> np.ndarray:
+    """The distinct values (n, 11) at evenly spread steps, which are as many as a trial run's."""
+    steps = chains.values[:: max(len(chains.values) // _TRIAL_STEPS, 1)]
+    return np.unique(steps.reshape(-1, steps.shape[-1]), axis=0)
 
 
 DEBUG = False
@@ -144,19 +219,3 @@ def _about(samples: np.ndarray, modes: LaplaceModes) -> np.ndarray:
     centre = points.mean(axis=0)
     wider = chart.values(np.clip(centre + _ROOM * (points - centre), *chart.limits.T))
     return np.vstack([samples, wider[has_allowed_masses(wider)]])
-
-
-def _target(
-    coordinates: ChainCoordinates,
-    modes: LaplaceModes,
-    start: np.ndarray,
-    samples: np.ndarray,
-    random: np.random.Generator,
-) -> Target:
-    """The posterior, with chains that start at values (n, 11), and moves that suit some samples."""
-    symmetry = coordinates.image if coordinates.has_images else None
-    distinct = np.unique(samples, axis=0)
-    earlier = coordinates.points(distinct) if len(distinct) else distinct[:, : modes.mixture.axes]
-    moves = BlockMoves(coordinates.carried(modes), coordinates.blocks, symmetry, earlier, random)
-    evaluate = partial(coordinates.evaluate, random=random)
-    return Target(evaluate, coordinates.points(start), coordinates.periods, moves, _SETTLING)

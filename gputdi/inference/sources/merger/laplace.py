@@ -21,6 +21,7 @@ from gputdi.inference.sources.merger.parameters import (
     INCLINATION,
     LATITUDE,
     LOGARITHMIC,
+    LONGITUDE,
     MASS1,
     MASS2,
     TIME,
@@ -37,6 +38,8 @@ _STEP_SNR = 0.03
 # The steps are sized for at least this SNR and so many radians of inspiral, which keeps them small.
 _LEAST_SNR = 10.0
 _LEAST_RADIANS = 10.0
+# In radians: a step on the sky that changes little but the rounding.
+_LAST_DIGITS = 1e-13
 # The step for a chart's own derivatives. For masses and the distance it is a share of the value.
 _CHART_STEP = 1e-7
 # A mode's share of the jumps is its weight to this power, which gives a lesser one a fair trial.
@@ -101,6 +104,8 @@ def least_squares(heterodyne: Heterodyne, chart: Chart) -> LeastSquares:
 
     steps = np.full(COUNT, _STEP_SNR / max(heterodyne.snr, _LEAST_SNR))
     steps[TIME] *= mass
+    # A step on the sky rounds TDI's small differences anew, which short arms make much of.
+    steps[[LONGITUDE, LATITUDE]] = max(steps[LONGITUDE], math.sqrt(_rounding_of(heterodyne)))
     # The chirp mass turns the phase by about as many radians as the inspiral has.
     radians = max(heterodyne.radians, _LEAST_RADIANS)
     steps[MASS1] /= radians
@@ -132,6 +137,14 @@ def forecast_at(heterodyne: Heterodyne, priors: Priors, values: np.ndarray) -> F
     template = heterodyne.data() - heterodyne.residuals(values[None])
     free = priors.free
     return Forecast(fisher[np.ix_(free, free)], priors.names, float(np.linalg.norm(template)))
+
+
+def _rounding_of(heterodyne: Heterodyne) -> float:
+    """The share of a template that changes at random with the last digits of its sky."""
+    nudged = np.tile(heterodyne.reference, (2, 1))
+    nudged[1, [LONGITUDE, LATITUDE]] += _LAST_DIGITS
+    change = np.diff(heterodyne.residuals(nudged), axis=0)
+    return float(np.linalg.norm(change)) / max(heterodyne.snr, _LEAST_SNR)
 
 
 def _log_weight(mode: Minimum) -> float:

@@ -45,7 +45,7 @@ from gputdi.utils.arrays import Array, moved, namespace, to_host
 
 # The surrogate spans so many draws, from up to so many times the posterior's width.
 _REGION_DRAWS = 4000
-_REGION_WIDTH = 2.0
+_REGION_WIDTH = 2.5
 # Its degree, which is one more for each reference that has been taken anew.
 _DEGREE = 5
 # Each new reference has this factor more knots than the one before.
