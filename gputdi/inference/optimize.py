@@ -90,8 +90,8 @@ def descend(
     """Descend from `start` (n,) for at most so many rounds, each of one step.
 
     It ends once a step promises to lower chi squared by less than `tolerance`, or lowers it by less
-    than half that, and by far less than foreseen. It is given up if it has no hope of bringing chi squared below `goal`. The
-    Fisher matrix that it returns may be that of the point before the last step.
+    than half that, and by far less than foreseen. It is given up if it has no hope of bringing chi
+    squared below `goal`. Its Fisher matrix may be that of the point before the last step.
     """
     point = np.clip(start, *problem.limits.T)
     damping = _FIRST_DAMPING

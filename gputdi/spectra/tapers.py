@@ -71,8 +71,8 @@ class Stretch:
     """One run of samples of anything that can be sliced, read a piece at a time.
 
     Its taper has ramps of `ramp` samples that are smooth to every order, so that far noise stays
-    out. Its trend is a polynomial, fitted under weights with longer ramps of that shape. A signal of
-    few cycles to a ramp would otherwise show in the trend, and no template has that taken off.
+    out. Its trend is a polynomial, fitted under weights with longer ramps of that shape. A signal
+    of few cycles to a ramp would otherwise show in the trend, and no template has that taken off.
     """
 
     def __init__(self, series: Array, fs: float, run: Run, ramp: int) -> None:

@@ -38,7 +38,7 @@ _NODE_ERROR = 1e-5
 _FASTER = 1.3
 # An amplitude changes by up to so many factors of e from one time of a surrogate to the next.
 _CHANGE_A_STEP = 0.5
-# Nodes span at least so many radians each way. Closer ones would leave TDI's differences few digits.
+# Nodes span at least so many radians each way, so that TDI's differences keep their digits.
 _LEAST_RADIANS = 0.1
 # No polynomial of a lower degree has a third difference and an estimate of its error.
 _LEAST_NODES = 5

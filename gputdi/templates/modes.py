@@ -158,15 +158,14 @@ def sparse_response(
     xp, batch = template_kernels(name).xp, len(values)
     with device_of(values):
         span = float(knots.min()), float(knots.max())
-        response = ModeResponse(detector.orbits, tuple(keyed.values()), span, name)
+        job, support = _job(detector.orbits, tuple(keyed.values()), span, name)
         axes = sky_axes(sky, detector.orbits.frame, batch)
         values = moved(values, xp)
         axes = moved(axes, xp) + xp.zeros((3, 3, batch))
-        shown, envelopes = response(moved(knots, xp) + xp.zeros((batch, 1)), values, axes)
+        knots = moved(knots, xp) + xp.zeros((batch, 1))
+        shown, envelopes = _envelopes(job, len(keyed), knots, values, axes, name)
         cycles = values[..., : envelopes.shape[-1]]
-    return SparseTDI(
-        shown, cycles, envelopes, keyed, shape, detector, response.support, name, on_host
-    )
+    return SparseTDI(shown, cycles, envelopes, keyed, shape, detector, support, name, on_host)
 
 
 def sampled_response(
@@ -187,38 +186,23 @@ def sampled_response(
     return waves.sampled_rows(fs, size, start, 0.0)
 
 
-class ModeResponse:
-    """The response of some combinations over a span in seconds, with their geometry tabulated.
+def _envelopes(
+    job: ModeJob, outputs: int, knots: Array, values: Array, axes: Array, backend: str
+) -> tuple[Array, Array]:
+    """The times at which knots (batch, knots) show, and (batch, knots, outputs, modes).
 
-    A call checks nothing, and on a GPU it copies nothing and never waits.
+    `values` (batch, knots, part and mode) hold each mode's phase in cycles, and the real and
+    imaginary parts of its plus and cross amplitudes. `axes` are k, u and v, as (3, xyz, batch).
     """
-
-    def __init__(
-        self,
-        orbits: Orbits,
-        combinations: tuple[Combination, ...],
-        span: tuple[float, float],
-        backend: str,
-    ) -> None:
-        self._job, self.support = _job(orbits, combinations, span, backend)
-        self._kernels = template_kernels(backend)
-        self._outputs = len(combinations)
-        self.lag = self._job.lag  # seconds by which a result follows the wave at the centre
-
-    def __call__(self, knots: Array, values: Array, axes: Array) -> tuple[Array, Array]:
-        """The times at which knots (batch, knots) show, and (batch, knots, combinations, modes).
-
-        `values` (batch, knots, part and mode) hold each mode's phase in cycles, and the real and
-        imaginary parts of its plus and cross amplitudes. `axes` are k, u and v, as (3, xyz, batch).
-        """
-        xp, (batch, count, series) = self._kernels.xp, values.shape
-        splines = xp.empty((batch, count, COEFFICIENTS, series))
-        shown = xp.empty((batch, count))
-        envelopes = xp.empty((batch, count, self._outputs, series // MODE_PARTS), dtype=complex)
-        self._kernels.splines(knots, values, splines)
-        axes = xp.ascontiguousarray(axes.transpose(2, 0, 1))
-        self._kernels.modes(self._job, knots, splines, axes, shown, envelopes)
-        return shown, envelopes
+    kernels = template_kernels(backend)
+    xp, (batch, count, series) = kernels.xp, values.shape
+    splines = xp.empty((batch, count, COEFFICIENTS, series))
+    shown = xp.empty((batch, count))
+    envelopes = xp.empty((batch, count, outputs, series // MODE_PARTS), dtype=complex)
+    kernels.splines(knots, values, splines)
+    axes = xp.ascontiguousarray(axes.transpose(2, 0, 1))
+    kernels.modes(job, knots, splines, axes, shown, envelopes)
+    return shown, envelopes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

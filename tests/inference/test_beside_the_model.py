@@ -41,6 +41,9 @@ def without(tdi, key):
         pytest.param("binary", 11, "right", marks=pytest.mark.slow),
         pytest.param("binary", 12, "right", marks=pytest.mark.slow),
         pytest.param("binary", 16, "right", marks=pytest.mark.slow),
+        pytest.param("binary", 63, "right", marks=pytest.mark.slow),
+        pytest.param("merger", 9, "right", marks=pytest.mark.slow),
+        ("merger", 14, "not detected"),
     ],
 )
 def test_a_slice_of_the_campaign(kind, seed, outcome):

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import gputdi
+from benchmarks.campaign.scenes import SILENCE
 from benchmarks.campaign.snr import dense_snr, source_of
 from gputdi.inference import Catalogue, Estimate, FitError, Likelihood, estimate, forecast, snr
+from gputdi.inference.sources.merger.parameters import merger_values
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky, mission
 
 DAY, AE = 86400.0, ["A2", "E2"]
@@ -35,18 +37,42 @@ def worst_pull(fit, **truth):
     return max(abs(fit.mean[name] - value) / fit.sigma[name] for name, value in truth.items())
 
 
-@pytest.mark.parametrize(("name", "total_mass"), [("lisa", 3e4), ("tianqin", 1e5), ("taiji", 1e7)])
+@pytest.mark.parametrize(
+    ("name", "total_mass"), [("lisa", 3e4), ("tianqin", 1e5), ("taiji", 1e7), ("tianqin", 2e8)]
+)
 def test_the_snr_is_that_of_a_dense_sum(name, total_mass):
     source, instrument = source_of(total_mass), mission(name)
     assert snr(source, AE, instrument) == pytest.approx(dense_snr(source, instrument), rel=0.03)
 
 
-def test_a_sparse_template_whose_errors_outweigh_it_has_no_snr():
-    source, tianqin = replace(source_of(1e5), merger_time=2e5), mission("tianqin")
-    wave = gputdi.modes_to_tdi(*source.modes(0, 2.1e5), tianqin.orbits, [*AE, "T2"])
-    assert snr(wave, AE) == pytest.approx(snr(source, AE, tianqin), rel=0.03)
-    with pytest.raises(gputdi.InputError, match="leave out a null channel"):
+@pytest.mark.parametrize(("name", "total_mass"), [("tianqin", 1e5), ("lisa", 1e8)])
+def test_a_null_channel_adds_no_snr_to_long_waves(name, total_mass):
+    """T2's noise is so low that rounding, or the flexing of the arms, could pass for a signal."""
+    source, instrument = source_of(total_mass), mission(name)
+    modes = source.modes(0, source.merger_time + 2e-3 * total_mass + 500)
+    wave = gputdi.modes_to_tdi(*modes, instrument.orbits, [*AE, "T2"])
+    assert snr(wave) == pytest.approx(snr(source, AE, instrument), rel=0.03)
+
+
+def test_a_sparse_template_whose_errors_may_outweigh_it_has_no_snr():
+    source = source_of(1e5)
+    with pytest.warns(gputdi.DataWarning, match="too few"):
+        wave = gputdi.modes_to_tdi(*source.modes(0, source.merger_time + 500, snr=30), LISA, AE)
+    with pytest.raises(gputdi.InputError, match="Give it more times"):
         snr(wave)
+
+
+def test_a_short_stretchs_trend_does_not_bend_a_heavy_mergers_likelihood():
+    """Without noise the truth fits perfectly, so its log-likelihood is half its squared SNR."""
+    source = replace(MERGER, mass1=2e7, mass2=1e7, merger_time=1.02e5, distance=1.0)
+    gaps = [Flaw("gap", 6e4, duration=2e4), Flaw("gap", 1e5, duration=2e4)]
+    silent = replace(mission("tianqin"), noise=SILENCE)
+    tdi = record(1.5e5, source, fs=0.02, flaws=gaps, instrument=silent)
+    likelihood = Likelihood(tdi, AE, source, mission("tianqin"))
+    view = likelihood._evaluated.host_view
+    left = view.data - likelihood._evaluated.templates.dense(view, merger_values(source))
+    assert view.snr_of(view.data) > 300
+    assert view.snr_of(left) < 1
 
 
 def test_the_default_forecast_holds_the_merger():

@@ -13,6 +13,7 @@ from benchmarks import mergers as benchmark
 from gputdi import BackendError, DataWarning, InputError, plots
 from gputdi.inference import Likelihood, estimate, forecast, read_estimate, snr
 from gputdi.inference.results.estimate import true_values
+from gputdi.inference.sources.merger.coordinates import ChainCoordinates
 from gputdi.inference.sources.merger.parameters import merger_values
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky, Waveform
 from gputdi.model.sources import phenom
@@ -113,6 +114,27 @@ def test_the_heterodyned_likelihood_is_the_dense_one(tdi):
     assert heights[-1] == dense[-1]
     assert dense.max() == pytest.approx(snr(SOURCE, AE) ** 2 / 2, rel=0.03)
     assert likelihood(points[0, [1, 0, *range(2, 11)]]) == -np.inf
+
+
+def test_the_chains_coordinates_keep_the_posterior(tdi):
+    """Their density is the likelihood times the priors, over the Jacobian's determinant."""
+    likelihood = Likelihood(tdi, AE, SOURCE)
+    values = near_the_truth(likelihood, 300)
+    inner = likelihood._evaluated
+    values = values[inner.priors.inside(values) & (inner.near.extent(values) < 0.9)]
+    chart = inner.templates.chart(SOURCE.merger_time, inner.priors)
+    coordinates = ChainCoordinates.of(inner, chart).straightened(values)
+    steps = 1e-4 * np.diag(values.std(axis=0))
+    ratios = []
+    for each in values[:4]:
+        point, *nudged = coordinates.points(np.vstack([each, each + steps]))
+        found = coordinates.evaluate(point[None], np.random.default_rng(0), temperature=1.0)
+        twins = each + np.outer([0, np.pi], np.eye(11)[-1])
+        assert found.values[0, :6] == pytest.approx(each[:6], rel=1e-7)
+        expected = np.logaddexp.reduce(likelihood(twins)) + likelihood.log_prior(each)
+        log_jacobian = np.linalg.slogdet(np.array(nudged) - point).logabsdet
+        ratios.append(found.log_posterior[0] + log_jacobian - expected)
+    assert np.ptp(ratios) < 0.01
 
 
 def test_no_call_changes_what_a_later_one_returns(tdi):

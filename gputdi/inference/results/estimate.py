@@ -87,8 +87,8 @@ class Estimate:
     neighbours : tuple of GalacticBinary
         The other binaries that were fitted with the source. The posterior allows for their errors.
     modes : tuple
-        For a black-hole binary, each mode of the sky by falling `weight`, with its own `mean` and
-        `sigma`.
+        Each mode of the sky by falling `weight`, with its own `mean` and `sigma`. A black-hole
+        binary has at least one, and a galactic binary none or several.
     orbits : Orbits
         The orbits of the fit.
     set_aside : tuple of Event

@@ -127,8 +127,8 @@ class Mixture:
     ) -> "Mixture":
         """A kernel estimate of the points' density, which follows any shape in a few dimensions.
 
-        So many of the points become components, each with the scatter of its nearest neighbours as its
-        covariance. With too few distinct points the mixture stays as it is.
+        So many of the points become components, each with the scatter of its nearest neighbours
+        as its covariance. With too few distinct points the mixture stays as it is.
         """
         points = distinct(points)
         if len(points) < count:

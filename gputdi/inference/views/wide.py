@@ -47,7 +47,7 @@ class WideView(View):
     length: int  # of the transforms, in samples with their padding
     bins: slice  # those of a transform that are the view's points
     free_trends: tuple[Trend, ...] = ()  # see `with_free_trends`
-    # (n, eigenchannels, the first bins): orthonormal templates that span those, under a real product
+    # (n, eigenchannels, the first bins): templates that span those, orthonormal in a real product
     trend_axes: Array | None = None
 
     @staticmethod
@@ -120,7 +120,7 @@ class WideView(View):
             yield self._adjoint(whitened)
 
     def with_free_trends(self, trends: tuple[Trend, ...]) -> "WideView":
-        """The view in which any polynomials of these degrees, in these stretches, count for nothing.
+        """The view in which polynomials of these degrees, in these stretches, count for nothing.
 
         The data have lost a polynomial in each stretch. With it went a part of any signal that has
         few cycles there. This takes the same part from the templates, by leaving out of the data

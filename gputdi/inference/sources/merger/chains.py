@@ -15,7 +15,7 @@ from gputdi.inference.sampling.moves import BlockMoves
 from gputdi.inference.sources.base import no_progress
 from gputdi.inference.sources.merger.coordinates import ChainCoordinates
 from gputdi.inference.sources.merger.laplace import LaplaceModes
-from gputdi.inference.sources.merger.likelihood import SPARE_DRAWS, MergerLikelihood, enough_of
+from gputdi.inference.sources.merger.likelihood import MergerLikelihood, enough_of
 from gputdi.inference.sources.merger.parameters import (
     INCLINATION,
     LATITUDE,
@@ -40,6 +40,8 @@ _BETTER = 0.7
 _SETTLING = 3
 # A new surrogate reaches so many times as far as the samples.
 _ROOM = 1.4
+# So many starts are drawn for each chain, since the priors may exclude most.
+_SPARE_DRAWS = 40
 # The chains have left the surrogate if any sample lies beyond this share of its range.
 _SAFE_EXTENT = 0.9
 # So many samples are checked against dense templates.
@@ -64,8 +66,8 @@ def merger_target(detection: MergerDetection, chains: int, random: np.random.Gen
 class _Trials:
     """What trial runs have shown of a posterior. Each one's coordinates and moves suit the last.
 
-    If the heterodyne is inaccurate where a run went, or the run nears the edge of its surrogate, the
-    likelihood is referred to the run's best values.
+    If the heterodyne is inaccurate where a run went, or the run nears the edge of its surrogate,
+    the likelihood is referred to the run's best values.
     """
 
     def __init__(
@@ -99,10 +101,6 @@ class _Trials:
         """Adapt to a run at a temperature of 1, and say whether the likelihood held there."""
         self._values, self._samples = chains.values[-1], _some_of(chains)
         error = heterodyne_error(self._coordinates.likelihood, chains, self._random)
-        if DEBUG:
-            DEBUG(
-                0, error, self._coordinates.likelihood.near.extent(chains.flat).max(), chains, None
-            )
         # More knots cannot mend every error, and are not tried again once they have failed to.
         may_improve = error < _BETTER * self._last_error and self._attempt < _MOST_ATTEMPTS
         needs_knots = error > TOLERATED_ERROR and may_improve
@@ -160,9 +158,6 @@ def _some_of(chains: Chains) -> np.ndarray:
     return np.unique(steps.reshape(-1, steps.shape[-1]), axis=0)
 
 
-DEBUG = False
-
-
 def heterodyne_error(
     likelihood: MergerLikelihood, chains: Chains, random: np.random.Generator
 ) -> float:
@@ -199,7 +194,7 @@ def _starts(
 ) -> np.ndarray:
     """Values (count, 11) that are drawn from the modes, at which the posterior is not zero."""
     low, high = modes.chart.limits.T
-    points = modes.drawn(SPARE_DRAWS * count, widest=1.0, random=random)
+    points = modes.drawn(_SPARE_DRAWS * count, widest=1.0, random=random)
     is_inside = ((points >= low) & (points <= high)).all(axis=1)
     # Points beyond the limits are clipped only to be converted. `enough_of` then drops them.
     values = modes.chart.values(np.clip(points, low, high))

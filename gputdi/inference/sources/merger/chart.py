@@ -179,7 +179,7 @@ def phase_images(point: np.ndarray) -> np.ndarray:
 
 
 def turned(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Points (..., 11) whose skies and polarisations' axes are turned or mirrored by a matrix (3, 3).
+    """Points (..., 11) with sky and polarisation's axis turned or mirrored by a matrix (3, 3).
 
     The polarisation is the angle of that axis from u towards v, which both depend on the sky.
     """

@@ -95,8 +95,8 @@ def _gains_in_time(
     """By how much the best real sum of the shapes lowers chi squared, at each time of its start.
 
     `shapes` are spectra (shapes, bins). `weights` (bins,) is the power of one place's whitened
-    response, and `matched` (bins,) that response's conjugate times the data. The times run evenly from
-    the view's start over the length of its transform.
+    response, and `matched` (bins,) that response's conjugate times the data. The times run evenly
+    from the view's start over the length of its transform.
     """
     from scipy.fft import irfft, next_fast_len
 

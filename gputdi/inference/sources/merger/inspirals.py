@@ -155,7 +155,7 @@ class _InspiralMatcher:
             np.pad(part.taper, (0, zeros)), np.pad(part.tapered, [(0, 0), (0, zeros)])
         )
         view = WideView.of(start, fs, padded, part.table)
-        # Whitening spreads the data beyond the edge, where they would meet a template's loud merger.
+        # Whitening spreads the data beyond the edge, where they would meet a template's merger.
         whitened = view.in_time(view.data) * view.taper
         spectra = np.fft.rfft(whitened, view.length)[:, view.bins] / math.sqrt(view.length / 2)
         self._view = replace(view, data=spectra)
@@ -199,7 +199,7 @@ class _InspiralMatcher:
         return np.asarray(ramp * amplitude * np.exp(1j * track.phase(unit_f)))
 
     def _statistics(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The merger times in seconds that are tried, and a wave's squared SNR in the data at each."""
+        """The merger times in seconds that are tried, and a wave's squared SNR at each."""
         from scipy.fft import ifft, irfft, next_fast_len, rfft
 
         # The wave as the whitened data show it. It is zero if it lies wholly outside the band.

@@ -50,8 +50,6 @@ _REGION_WIDTH = 2.5
 _DEGREE = 5
 # Each new reference has this factor more knots than the one before.
 _MORE_KNOTS = 1.35
-# So many points are drawn for each that is needed, since the priors may exclude most.
-SPARE_DRAWS = 40
 # In total masses: a fit's residual is checked over so long before the merger.
 _CHECKED_LENGTH = 30_000.0
 # A transient is a merger's own if it comes within so many total masses of it.
@@ -194,7 +192,7 @@ class MergerLikelihood(SourceLikelihood):
     def referred_to(
         self, values: np.ndarray, region: np.ndarray | None = None, attempt: int = 0
     ) -> Self:
-        """The likelihood heterodyned about these values, with a surrogate that spans others (n, 11).
+        """The likelihood heterodyned about these values, whose surrogate spans others (n, 11).
 
         By default those are about the values' own Laplace approximation. A later `attempt` takes
         more knots and a higher degree.

@@ -206,8 +206,8 @@ def _free_harmonics(
     since_start = np.arange(count) * period / count
     taper = np.interp(since_start, np.arange(size) / fs, view.taper, right=0.0)
     times = start - chart.time + since_start
-    # The data were tapered after the response. A ramp may be shorter than a heavy binary's cycle, so
-    # the waves are differenced before the taper, as TDI does, and the response makes up the rest.
+    # The data were tapered after the response. A ramp may be shorter than a heavy binary's cycle,
+    # so the waves are differenced before the taper, as in TDI, and the response makes up the rest.
     order = derivatives_taken(templates, chart.time)
     step = period / count
     responses /= (2j * np.sin(np.pi * view.f * step)) ** order

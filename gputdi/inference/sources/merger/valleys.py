@@ -1,6 +1,6 @@
 """Looks for other minima along the valleys that lead from a merger's best fit.
 
-An inspiral fixes a few mixes of the masses, the spins and the time, and leaves a long curved valley.
+An inspiral fixes a few mixes of the masses, the spins and the time, and leaves a curved valley.
 Along it chi squared may rise and fall again, and a descent finds only the nearest minimum. So one
 coordinate is moved in steps and held, while the others are fitted. That traces its profile.
 """

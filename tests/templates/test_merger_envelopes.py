@@ -1,0 +1,92 @@
+"""A merger's envelopes at fixed times, and the polynomials that stand for its waveform."""
+
+import numpy as np
+import pytest
+
+import gputdi
+from gputdi.model import BlackHoleBinary, Sky, mission
+from gputdi.model.sources.black_holes import RINGDOWN, Knots, harmonics_of
+from gputdi.model.sources.constants import SOLAR_MASS
+from gputdi.model.sources.surrogate import IMAGINARY, PHASE, REAL, Surrogate, surrogate_points
+from gputdi.templates.mergers import MergerEnvelopes
+
+CHANNELS = ["A2", "E2", "X1"]
+UNIT_TIMES = Knots(0.0, 1.0, 40.0, np.inf).between(-3e4, RINGDOWN)
+
+
+def smooth_waveform(ratio, spin1, spin2, times):
+    amplitude = (1 + 0.1j * spin1) * np.exp(-((times / 3e3) ** 2)) / (1 + np.exp(times / 20))
+    orbit = (5 + ratio + spin2) * np.arcsinh(times / 50)
+    return {(2, 2): (amplitude, 2 * orbit), (3, 3): (amplitude / ratio, 3 * orbit + 1)}
+
+
+def envelopes_of(name, total_mass):
+    """Two binaries of one mass ratio and spins, of which the first is the reference."""
+    mass = total_mass * SOLAR_MASS
+    first = [0.7 * total_mass, 0.3 * total_mass, 0.5, -0.2, 10.0, 1e6, 1.0, 0.3, 0.8, 0.4, 2.0]
+    second = [1.02 * first[0], 1.02 * first[1], 0.5, -0.2, 20.0, 1e6 + 40, 4.0, -0.9, 2.0, 1.4, 5.0]
+    values = np.array([first, second])
+    surrogate = Surrogate.tangent(smooth_waveform, UNIT_TIMES, surrogate_points(values)[0])
+    times = 1e6 + np.linspace(-2000 * mass, 600, 41)
+    combinations = [gputdi.combination(each) for each in CHANNELS]
+    orbits = mission(name).orbits
+    return MergerEnvelopes(orbits, combinations, "icrs", times, surrogate, values[0]), values, times
+
+
+def plain_response(values, name, times):
+    """From the strain itself, sampled densely about each time."""
+    names = "mass1", "mass2", "spin1", "spin2", "distance", "merger_time"
+    angles = dict(zip(("inclination", "polarization", "phase"), values[8:], strict=True))
+    source = BlackHoleBinary(
+        **dict(zip(names, values, strict=False)),
+        **angles,
+        sky=Sky(*values[6:8], "icrs"),
+        waveform=smooth_waveform,
+    )
+    step = (times[1] - times[0]) / 400
+    t = times[0] + step * np.arange(-4000, 400 * times.size + 4000)
+    tdi = gputdi.strain_to_tdi(
+        *source.strain(t), source.sky, mission(name).orbits, 1 / step, t[0], CHANNELS
+    )
+    return np.array([tdi[each][4000::400][: times.size] for each in CHANNELS]).T
+
+
+@pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.parametrize(("name", "total_mass"), [("lisa", 3e5), ("lisa", 3e6), ("tianqin", 3e6)])
+def test_the_envelopes_give_the_plain_response(name, total_mass, backend):
+    envelopes, values, times = envelopes_of(name, total_mass)
+    parts, _ = envelopes(values, backend)
+    found = parts.view(complex).reshape(2, times.size, len(CHANNELS), -1)
+    signals = (found * np.exp(1j * envelopes.phase)[:, None]).real.sum(axis=-1)
+    for each, signal in zip(values, signals, strict=True):
+        expected = plain_response(each, name, times)
+        scales = np.abs(expected).max(axis=0)
+        np.testing.assert_allclose(signal / scales, expected / scales, rtol=0, atol=1e-4)
+
+
+def test_the_envelopes_on_the_device(cupy):
+    envelopes, values, _ = envelopes_of("lisa", 3e6)
+    # One binary beyond the surrogate's region, and one whose masses are in the wrong order.
+    values = np.vstack([values, values, values[0, [1, 0, *range(2, 11)]]])
+    values[2, 1] /= 5
+    expected, marks = envelopes(values, "numpy")
+    np.testing.assert_array_equal(marks, [0, 0, np.nan, 0, -np.inf])
+    found = envelopes.on(cupy)(cupy.asarray(values))
+    np.testing.assert_allclose(found[0].get(), expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+    np.testing.assert_array_equal(found[1].get(), marks)
+
+
+def test_a_surrogate_follows_the_waveform_across_its_region():
+    random = np.random.default_rng(0)
+    rows = np.column_stack(
+        [random.uniform(2, 4, 500), np.ones(500), *random.uniform([[0.3], [-0.9]], 0.9, (2, 500))]
+    )
+    times = UNIT_TIMES[UNIT_TIMES > -1000][::3]
+    points = surrogate_points(rows)
+    surrogate = Surrogate.spanning(None, times, points[5:], 5)
+    for (ratio, _, *spins), point in zip(rows[:5], points, strict=False):
+        masses = np.array([ratio, 1]) / (1 + ratio) / SOLAR_MASS
+        _, amplitude, phase = harmonics_of(None, (*masses, *spins), times, np.inf)
+        table = surrogate.splines(point)(times).T
+        found = (table[:, REAL] + 1j * table[:, IMAGINARY]) * np.exp(2j * np.pi * table[:, PHASE])
+        np.testing.assert_allclose(found, amplitude * np.exp(1j * phase), rtol=0, atol=1e-3)
