@@ -9,8 +9,12 @@ import gputdi
 from benchmarks.campaign.scenes import SILENCE
 from benchmarks.campaign.snr import dense_snr, source_of
 from gputdi.inference import Catalogue, Estimate, FitError, Likelihood, estimate, forecast, snr
+from gputdi.inference.sources.merger.antenna import with_the_same_ratio
+from gputdi.inference.sources.merger.chart import Chart, turned
 from gputdi.inference.sources.merger.parameters import merger_values
-from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky, mission
+from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Orbits, Sky, mission
+from gputdi.model.response import response
+from gputdi.model.sources.harmonics import polarization_factors
 
 DAY, AE = 86400.0, ["A2", "E2"]
 LISA = Instrument(noise=Noise(laser=0, clock=0))
@@ -73,6 +77,32 @@ def test_a_short_stretchs_trend_does_not_bend_a_heavy_mergers_likelihood():
     left = view.data - likelihood._evaluated.templates.dense(view, merger_values(source))
     assert view.snr_of(view.data) > 300
     assert view.snr_of(left) < 1
+
+
+def test_an_orientation_can_follow_the_sky_so_that_the_response_keeps_its_ratio():
+    """Against the plain response of a constellation at rest, and a Jacobian by differences."""
+    orbits = Orbits.keplerian()
+    frame = Chart(orbits, 0.0, "ecliptic").constellation_axes()
+
+    def ratio(angles):
+        point = np.zeros(11)
+        point[6:10] = angles
+        *_, longitude, latitude, inclination, polarization, _ = turned(point, frame)
+        factors = polarization_factors(((2, 2),), *np.array([[inclination], [polarization], [0]]))
+        sky, f = Sky(longitude % (2 * np.pi), latitude), np.array([1e-5])
+        a, e = (
+            np.sum(np.multiply(response(c, f, orbits, sky, 0.0), np.ravel(factors)[:, None]))
+            for c in AE
+        )
+        return a / e
+
+    old, skies = np.array([[0.3, 0.5, 1.1, 0.4]]), np.array([[2.0, -0.8]])
+    (new,), (log_jacobian,) = with_the_same_ratio(old, skies)
+    assert ratio(new) == pytest.approx(ratio(old[0]), rel=0.02)
+    np.testing.assert_allclose(with_the_same_ratio(new[None], old[:, :2]).points, old, atol=1e-12)
+    nudged = with_the_same_ratio(old + 1e-7 * np.eye(4)[2:], np.tile(skies, (2, 1))).points
+    slopes = (nudged - new)[:, 2:] / 1e-7
+    assert np.linalg.slogdet(slopes).logabsdet == pytest.approx(log_jacobian, abs=1e-4)
 
 
 def test_the_default_forecast_holds_the_merger():

@@ -8,7 +8,7 @@ from gputdi.inference.priors import Priors
 from gputdi.inference.sampling.bending import Bend
 from gputdi.inference.sampling.ensemble import Evaluation, Target, sample
 from gputdi.inference.sampling.modes import mode_labels
-from gputdi.inference.sampling.moves import BlockMoves
+from gputdi.inference.sampling.moves import Block, BlockMoves
 from gputdi.inference.sampling.proposals import Mixture, Proposal
 
 NO_PERIODS = np.zeros(3)
@@ -43,7 +43,7 @@ def test_block_moves_find_a_mode_by_its_symmetry_and_give_it_its_weight():
         return Proposal(points * [-1, 1, 1], np.zeros(len(points)))
 
     random, none = np.random.default_rng(1), np.zeros((0, 3))
-    moves = BlockMoves(peaks_at(8), [[0], [1, 2]], mirror, none, none, random)
+    moves = BlockMoves(peaks_at(8), [Block([0]), Block([1, 2])], mirror, none, none, random)
     target = Target(evaluate, peaks_at(8).drawn(64, random), NO_PERIODS, moves, 3)
     priors = Priors(np.array([[-20.0, 20.0]] * 3), ("x", "y", "z"))
     samples = sample(target, priors, 199, random, lambda *_: None).flat

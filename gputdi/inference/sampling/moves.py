@@ -28,15 +28,15 @@ _OF_EVOLUTION = 0.2
 _OF_LOCAL_STEPS = 0.9
 _OF_PEAKS = 0.3
 _OF_WHOLE_JUMPS = 2.0
-_OF_A_BLOCK = 2.5
-_OF_A_BLOCKS_STEPS = 0.4
+_OF_A_BLOCK = 2.0
+_OF_A_BLOCKS_STEPS = 0.5
 _OF_SYMMETRIES = 0.8
-# A block, or the symmetries, keep this share of their weight if they are of little use.
+# A move keeps this share of its weight if it is of little use.
 _IDLE_SHARE = 0.15
 # A block is of use if it is accepted so many times as often as whole jumps.
 _CLEARLY_MORE = 1.2
-# The symmetries are of use if they are accepted this often.
-_RARELY = 0.02
+# Any move is of use only if it is accepted this often.
+_RARELY = 0.04
 # This share of a small block's jumps follow its kernel estimate.
 _KERNEL_SHARE = 0.5
 # This share of all its moves follow the wider points.
@@ -45,6 +45,15 @@ _WIDER_SHARE = 0.3
 _BLOCK_CENTRES = 200
 # So many rounds refit the mixtures to the samples of an earlier run.
 _FIRST_FITS = 7
+
+
+class Block(NamedTuple):
+    """Some axes that move together."""
+
+    axes: list[int]
+    # From the old points and their new coordinates in those axes to whole new points, with the log
+    # of that map's Jacobian determinant. By default the other axes stay.
+    follow: Callable[[np.ndarray, np.ndarray], Proposal] | None = None
 
 
 class Moves(Protocol):
@@ -101,7 +110,7 @@ class BlockMoves:
     def __init__(
         self,
         peaks: Mixture,
-        blocks: Sequence[list[int]],
+        blocks: Sequence[Block],
         symmetry: Move | None,
         earlier: np.ndarray,
         wider: np.ndarray,
@@ -109,9 +118,9 @@ class BlockMoves:
     ) -> None:
         self._peaks = peaks
         self._whole, *self._blocks = (
-            _Block(axes, peaks.marginal(axes), earlier, wider, random)
-            for axes in (list(range(peaks.axes)), *blocks)
-            if axes
+            _FittedBlock(block, peaks.marginal(block.axes), earlier, wider, random)
+            for block in (Block(list(range(peaks.axes))), *blocks)
+            if block.axes
         )
         self._symmetry = symmetry
         self._earlier = earlier
@@ -135,16 +144,16 @@ class BlockMoves:
         self._weights = self._weights_by_acceptance()
 
     def _weights_by_acceptance(self) -> dict[Move | None, float]:
-        weights: dict[Move | None, float] = {
-            None: _OF_EVOLUTION,
-            self._whole.step: _OF_LOCAL_STEPS,
-            self._peaks.jump: _OF_PEAKS,
-            self._whole.jump: _OF_WHOLE_JUMPS,
-        }
-        # A block's jump is of use if it is taken clearly more often than one of the whole.
-        bar = _CLEARLY_MORE * np.mean(self._accepted[self._whole.jump] or 0.0)
-        optional = [(block.jump, _OF_A_BLOCK, bar) for block in self._blocks]
-        optional += [(block.step, _OF_A_BLOCKS_STEPS, 0.0) for block in self._blocks]
+        weights: dict[Move | None, float] = {None: _OF_EVOLUTION, self._peaks.jump: _OF_PEAKS}
+        # A block is of use if it jumps clearly more often than the whole does.
+        bar = max(_CLEARLY_MORE * float(np.mean(self._accepted[self._whole.jump] or 0.0)), _RARELY)
+        # Each move with its weight, and the acceptance below which it is of little use.
+        optional: list[tuple[Move, float, float]] = [
+            (self._whole.step, _OF_LOCAL_STEPS, _RARELY),
+            (self._whole.jump, _OF_WHOLE_JUMPS, _RARELY),
+            *((block.jump, _OF_A_BLOCK, bar) for block in self._blocks),
+            *((block.step, _OF_A_BLOCKS_STEPS, bar) for block in self._blocks),
+        ]
         if self._symmetry:
             optional.append((self._symmetry, _OF_SYMMETRIES, _RARELY))
         for move, weight, least in optional:
@@ -170,18 +179,19 @@ class _Estimates(NamedTuple):
         return _Estimates(mixture, mixture.kernel_estimate(points, random, _BLOCK_CENTRES))
 
 
-class _Block:
+class _FittedBlock:
     """Moves in some axes alone, whose mixture starts as `peaks`."""
 
     def __init__(
         self,
-        axes: list[int],
+        block: Block,
         peaks: Mixture,
         earlier: np.ndarray,
         wider: np.ndarray,
         random: np.random.Generator,
     ) -> None:
-        self._axes = axes
+        axes = self._axes = block.axes
+        self._follow = block.follow
         self._own = _Estimates(peaks, peaks).fitted(earlier[:, axes], random, _FIRST_FITS)
         self._wider = _Estimates(peaks, peaks).fitted(wider[:, axes], random, _FIRST_FITS)
 
@@ -199,6 +209,10 @@ class _Block:
         return estimates.kernel if random.random() < _KERNEL_SHARE else estimates.mixture
 
     def _moved(self, move: Move, points: np.ndarray, random: np.random.Generator) -> Proposal:
+        own, log_hastings = move(points[:, self._axes], random)
+        if self._follow:
+            moved, log_jacobian = self._follow(points, own)
+            return Proposal(moved, log_hastings + log_jacobian)
         moved = points.copy()
-        moved[:, self._axes], log_hastings = move(points[:, self._axes], random)
+        moved[:, self._axes] = own
         return Proposal(moved, log_hastings)

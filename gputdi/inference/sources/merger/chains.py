@@ -33,7 +33,7 @@ _LEAST_HOT_TRIALS = 2
 # There are at most so many trial runs at each temperature.
 _MOST_TRIALS = 4
 # A heterodyne that errs gets more knots and a higher degree, up to so often.
-_MOST_ATTEMPTS = 3
+_MOST_ATTEMPTS = 2
 # That has helped if it leaves this share of the error.
 _BETTER = 0.7
 # The rounds in which the chains settle in each run.
@@ -46,8 +46,10 @@ _SPARE_DRAWS = 40
 _SAFE_EXTENT = 0.9
 # So many samples are checked against dense templates.
 _CHECKED = 12
-# Their log-likelihoods may differ by this much.
-TOLERATED_ERROR = 0.15
+# If their log-likelihoods differ by this much, the heterodyne gets more knots.
+_TOLERATED_ERROR = 0.15
+# It gets still more for an error of this size, of which a fit warns.
+NOTABLE_ERROR = 0.3
 # In telling a sample's image, the inclination counts this much beside the sky.
 _INCLINATION_WEIGHT = 0.3
 
@@ -103,7 +105,7 @@ class _Trials:
         error = heterodyne_error(self._coordinates.likelihood, chains, self._random)
         # More knots cannot mend every error, and are not tried again once they have failed to.
         may_improve = error < _BETTER * self._last_error and self._attempt < _MOST_ATTEMPTS
-        needs_knots = error > TOLERATED_ERROR and may_improve
+        needs_knots = error > (NOTABLE_ERROR if self._attempt else _TOLERATED_ERROR) and may_improve
         if needs_knots:
             self._attempt += 1
             self._last_error = error

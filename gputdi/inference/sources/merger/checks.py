@@ -9,7 +9,7 @@ from gputdi.inference.optimize import curvature
 from gputdi.inference.priors import Choices
 from gputdi.inference.sampling.ensemble import Chains
 from gputdi.inference.sources.base import Objection, SecondTry, edge_objection
-from gputdi.inference.sources.merger.chains import TOLERATED_ERROR, heterodyne_error
+from gputdi.inference.sources.merger.chains import NOTABLE_ERROR, heterodyne_error
 from gputdi.inference.sources.merger.laplace import least_squares
 from gputdi.inference.sources.merger.parameters import (
     MASS1,
@@ -75,7 +75,7 @@ def merger_objections(detection: MergerDetection, chains: Chains) -> Iterator[Ob
     if detection.detected:
         yield from map(edge_objection, _cut_off_parameters(detection))
         error = heterodyne_error(detection.likelihood, chains, np.random.default_rng(0))
-        if error > 2 * TOLERATED_ERROR:
+        if error > NOTABLE_ERROR:
             yield Objection(
                 f"the heterodyned log-likelihood is off by up to {error:.2g} over this posterior",
                 is_fatal=error > _WRONG,

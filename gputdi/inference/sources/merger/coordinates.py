@@ -18,8 +18,10 @@ import numpy as np
 
 from gputdi.inference.sampling.bending import Bend
 from gputdi.inference.sampling.ensemble import Evaluation
+from gputdi.inference.sampling.moves import Block
 from gputdi.inference.sampling.proposals import Mixture, Proposal, wrapped
 from gputdi.inference.sources.merger.amplitudes import AmplitudeLikelihood
+from gputdi.inference.sources.merger.antenna import with_the_same_ratio
 from gputdi.inference.sources.merger.chart import Chart, turned
 from gputdi.inference.sources.merger.heterodyne import Heterodyne
 from gputdi.inference.sources.merger.laplace import PRIOR_WIDTHS, LaplaceModes
@@ -79,11 +81,16 @@ class ChainCoordinates:
         return np.asarray(self.chart.priors.periods[self.chart.priors.free])
 
     @property
-    def blocks(self) -> list[list[int]]:
-        """The axes of the four angles, and those of all else."""
-        free = self.chart.priors.free
-        angles = [axis for axis, column in enumerate(free) if column in _ANGLES]
-        return [angles, [axis for axis in range(len(free)) if axis not in angles]]
+    def blocks(self) -> list[Block]:
+        """The four angles; all else; and the sky, which the other two angles follow."""
+        others = [axis for axis in range(self.periods.size) if axis not in self._angles]
+        on_the_sky = [Block(self._angles[:2], self._following)] if self.has_images else []
+        return [Block(self._angles), Block(others), *on_the_sky]
+
+    @property
+    def _angles(self) -> list[int]:
+        """The axes of those that are free."""
+        return [axis for axis, column in enumerate(self.chart.priors.free) if column in _ANGLES]
 
     @property
     def has_images(self) -> bool:
@@ -142,7 +149,7 @@ class ChainCoordinates:
 
     def image(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
         """A move to one of the 16 orientations that show the same 22 harmonic in long waves."""
-        longitude, latitude, inclination, polarization = self.blocks[0]
+        longitude, latitude, inclination, polarization = self._angles
         images = points.copy()
         is_mirrored = random.random(len(points)) < 0.5
         images[np.ix_(is_mirrored, [latitude, inclination, polarization])] *= -1
@@ -151,6 +158,12 @@ class ChainCoordinates:
             math.pi / 2 * random.integers(4, size=(len(points), 2))
         )
         return Proposal(images, np.zeros(len(points)))
+
+    def _following(self, points: np.ndarray, skies: np.ndarray) -> Proposal:
+        """The points at new skies, with the orientations that show the same 22 harmonic."""
+        new = points.copy()
+        new[:, self._angles], log_jacobian = with_the_same_ratio(points[:, self._angles], skies)
+        return Proposal(new, log_jacobian)
 
     def _heights(
         self, values: np.ndarray, whole: np.ndarray, random: np.random.Generator
