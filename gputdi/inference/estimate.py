@@ -200,7 +200,7 @@ def _followed(
         with holding_warnings() as warnings:
             likelihood = source.likelihood(residual, noise, choices)
             detection = source.search(likelihood, _part_of(options.progress, 0.0, _SEARCH_SHARE))
-            detection = source.among_others(detection, residual)
+            detection = source.among_others(detection, residual, noise)
         searches_left -= 1
         second_try = source.second_try(detection, choices) if searches_left else None
         if second_try is None:

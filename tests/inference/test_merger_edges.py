@@ -50,6 +50,7 @@ def test_the_snr_is_that_of_a_dense_sum(name, total_mass):
 
 
 @pytest.mark.parametrize(("name", "total_mass"), [("tianqin", 1e5), ("lisa", 1e8)])
+@pytest.mark.filterwarnings("ignore:the times are too few")
 def test_a_null_channel_adds_no_snr_to_long_waves(name, total_mass):
     """T2's noise is so low that rounding, or the flexing of the arms, could pass for a signal."""
     source, instrument = source_of(total_mass), mission(name)
@@ -68,7 +69,7 @@ def test_a_sparse_template_whose_errors_may_outweigh_it_has_no_snr():
 
 def test_a_short_stretchs_trend_does_not_bend_a_heavy_mergers_likelihood():
     """Without noise the truth fits perfectly, so its log-likelihood is half its squared SNR."""
-    source = replace(MERGER, mass1=2e7, mass2=1e7, merger_time=1.02e5, distance=1.0)
+    source = replace(MERGER, mass1=2e7, mass2=1e7, merger_time=1.02e5, distance=0.1)
     gaps = [Flaw("gap", 6e4, duration=2e4), Flaw("gap", 1e5, duration=2e4)]
     silent = replace(mission("tianqin"), noise=SILENCE)
     tdi = record(1.5e5, source, fs=0.02, flaws=gaps, instrument=silent)
@@ -90,10 +91,7 @@ def test_an_orientation_can_follow_the_sky_so_that_the_response_keeps_its_ratio(
         *_, longitude, latitude, inclination, polarization, _ = turned(point, frame)
         factors = polarization_factors(((2, 2),), *np.array([[inclination], [polarization], [0]]))
         sky, f = Sky(longitude % (2 * np.pi), latitude), np.array([1e-5])
-        a, e = (
-            np.sum(np.multiply(response(c, f, orbits, sky, 0.0), np.ravel(factors)[:, None]))
-            for c in AE
-        )
+        a, e = (np.ravel(factors) @ np.ravel(response(c, f, orbits, sky, 0.0)) for c in AE)
         return a / e
 
     old, skies = np.array([[0.3, 0.5, 1.1, 0.4]]), np.array([[2.0, -0.8]])

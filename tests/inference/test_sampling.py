@@ -72,4 +72,6 @@ def test_a_descent_follows_a_thin_curved_valley():
         return np.column_stack([1e4 * (y - x**2), 10 * (x - 1)])
 
     problem = LeastSquares(residuals, np.full(2, 1e-9), np.array([[-5, 5.0]] * 2), np.full(2, 1e3))
-    np.testing.assert_allclose(descend(problem, np.array([-1.0, 1.0])).point, 1, atol=0.03)
+    # Straight steps alone would take over a thousand rounds.
+    end = descend(problem, np.array([-1.0, 1.0]), rounds=150)
+    np.testing.assert_allclose(end.point, 1, atol=0.03)

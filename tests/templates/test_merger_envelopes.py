@@ -89,4 +89,6 @@ def test_a_surrogate_follows_the_waveform_across_its_region():
         _, amplitude, phase = harmonics_of(None, (*masses, *spins), times, np.inf)
         table = surrogate.splines(point)(times).T
         found = (table[:, REAL] + 1j * table[:, IMAGINARY]) * np.exp(2j * np.pi * table[:, PHASE])
-        np.testing.assert_allclose(found, amplitude * np.exp(1j * phase), rtol=0, atol=1e-3)
+        # So wide a posterior has an SNR of 20 or less, and an error of SNR 0.1 changes nothing.
+        error = np.linalg.norm(found - amplitude * np.exp(1j * phase))
+        assert error < 0.1 / 20 * np.linalg.norm(amplitude)

@@ -218,7 +218,9 @@ class Source(ABC, Generic[_Likelihood, _Detection]):
         """The SNR and the Fisher matrix of a description that has all its values."""
         raise InputError(f"there is no forecast for {self.name}; use Likelihood.fisher")
 
-    def among_others(self, detection: _Detection, residual: Residual) -> _Detection:
+    def among_others(
+        self, detection: _Detection, residual: Residual, noise: AssumedNoise
+    ) -> _Detection:
         """The detection that remains once the residual's other signals are dealt with."""
         return detection
 

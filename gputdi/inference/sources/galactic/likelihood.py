@@ -27,6 +27,9 @@ from gputdi.model.sources import GalacticBinary, placed
 from gputdi.templates.binaries import summed_products
 from gputdi.utils.arrays import Array, moved, namespace, to_host
 
+# Gaps and the record's ends spread a loud binary over so many bins.
+_FAR_BINS = 64
+
 
 class BinaryMap(Protocol):
     """A user's own parameters for a binary, such as a chirp mass and a distance."""
@@ -97,6 +100,12 @@ class BinaryLikelihood(SourceLikelihood):
     def described(self, values: np.ndarray) -> GalacticBinary:
         return binary_of(values, self.host_view.plan.frame, self.guess.epoch)
 
+    def with_far_neighbours(self, residual: Residual, noise: AssumedNoise) -> "BinaryLikelihood":
+        """The likelihood in a band that also holds the binaries whose side bands may reach this."""
+        duration = residual.sampling.duration
+        surroundings = surroundings_of(self.guess, self.priors, duration, _FAR_BINS)
+        return _in_band(self.guess, self.priors, surroundings, residual, noise)
+
     def _kernel_tables(self, xp: Any) -> _KernelTables:
         """The view with its whitener folded into the data and the weights, in the module `xp`."""
         view = self.host_view
@@ -123,11 +132,23 @@ def binary_likelihood(
     fixed = fixed_names(choices.fixed, BINARY_PARAMETERS)
     sky = checked_sky(guess.sky, fixed, choices.frame)
     guess = placed(dataclasses.replace(guess, sky=sky), orbits, start)
-    assert guess.epoch is not None
 
     priors = priors_of(guess, duration, fixed, choices.priors)
     residual.check_frequency(priors.bounds[FREQUENCY].max())
-    surroundings = surroundings_of(guess, priors, duration)
+    return _in_band(guess, priors, surroundings_of(guess, priors, duration), residual, noise)
+
+
+def _in_band(
+    guess: GalacticBinary,
+    priors: Priors,
+    surroundings: Priors,
+    residual: Residual,
+    noise: AssumedNoise,
+) -> BinaryLikelihood:
+    """The likelihood in a view that holds the surroundings."""
+    assert guess.epoch is not None
+    orbits = noise.orbits
+    start, duration = residual.sampling.start, residual.sampling.duration
     layout = layout_for(surroundings.bounds, orbits, start, duration, guess.epoch)
     view, check = narrow_view(residual, noise, layout)
     with_templates = BinaryView.of(view, layout, orbits, residual.combinations, guess)

@@ -171,13 +171,15 @@ def priors_of(
     return binary_priors(bounds)
 
 
-def surroundings_of(guess: GalacticBinary, priors: Priors, duration: float) -> Priors:
-    """The default priors, widened to hold the user's and any binary that can overlap them."""
+def surroundings_of(
+    guess: GalacticBinary, priors: Priors, duration: float, bins: float = _NEIGHBOUR_BINS
+) -> Priors:
+    """The default priors, widened to hold the user's and any binary within so many bins of them."""
     low, high = priors.bounds[FREQUENCY]
     # The default range of drifts is widest at the highest frequency.
     at_the_top = dataclasses.replace(guess, frequency=high, drift=0.0)
     bounds = priors_of(at_the_top, duration).bounds
-    beyond = _NEIGHBOUR_BINS / duration
+    beyond = bins / duration
     lowest = max(low - beyond, _LOWEST_NEIGHBOUR * low)
     highest = min(high + beyond, _HIGHEST_NEIGHBOUR * high)
     bounds[FREQUENCY] = lowest, highest

@@ -12,6 +12,7 @@ from gputdi.inference.sources.galactic.climbing import Fits
 from gputdi.inference.sources.galactic.f_statistic import GridSearch
 from gputdi.inference.sources.galactic.likelihood import BinaryLikelihood
 from gputdi.inference.sources.galactic.neighbours import (
+    MOST_NEIGHBOURS,
     fit_neighbourhood,
     with_source_in_band,
     without_their_errors,
@@ -73,6 +74,13 @@ def among_neighbours(detection: BinaryDetection) -> BinaryDetection:
     likelihood = replace(likelihood, host_view=marginalised.on_backend(host_backend()))
     neighbours = tuple(map(likelihood.described, around.neighbours))
     return replace(_judged(likelihood, found), neighbours=neighbours, free_fit=around.source)
+
+
+def is_complete(detection: BinaryDetection) -> bool:
+    """Whether the source and fewer neighbours than make a crowd leave only noise in the band."""
+    left = detection.likelihood.power_left_by(detection.peaks.first_binaries[0])
+    leaves_noise = left.ratio < 1 or not left.differs
+    return leaves_noise and len(detection.neighbours) < MOST_NEIGHBOURS
 
 
 def _judged(likelihood: BinaryLikelihood, found: GridSearch) -> BinaryDetection:

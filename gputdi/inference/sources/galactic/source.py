@@ -5,13 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from gputdi.errors import holding_warnings
 from gputdi.inference.fisher import Forecast
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.priors import Choices
 from gputdi.inference.residual import EvenTimes, Residual
 from gputdi.inference.sampling.ensemble import Chains, Target
 from gputdi.inference.sampling.modes import mode_labels
-from gputdi.inference.sources.base import Modes, Objection, PlannedRecord, SecondTry, Source
+from gputdi.inference.sources.base import (
+    Modes,
+    Objection,
+    PlannedRecord,
+    SecondTry,
+    Source,
+    no_progress,
+)
 from gputdi.inference.sources.chirp import as_binary, chirp_modes
 from gputdi.inference.sources.galactic import checks, search
 from gputdi.inference.sources.galactic.chains import binary_target
@@ -58,8 +66,17 @@ class GalacticSource(Source[BinaryLikelihood, BinaryDetection]):
     def search(self, likelihood: BinaryLikelihood, progress: Progress) -> BinaryDetection:
         return search.find_binary(likelihood, progress)
 
-    def among_others(self, detection: BinaryDetection, residual: Residual) -> BinaryDetection:
-        return search.among_neighbours(detection)
+    def among_others(
+        self, detection: BinaryDetection, residual: Residual, noise: AssumedNoise
+    ) -> BinaryDetection:
+        """Fit the neighbours too. If more than noise is left, also seek them further away."""
+        near = search.among_neighbours(detection)
+        if not near.detected or search.is_complete(near):
+            return near
+        with holding_warnings():
+            wider = detection.likelihood.with_far_neighbours(residual, noise)
+        far = search.among_neighbours(search.find_binary(wider, no_progress))
+        return far if far.detected and search.is_complete(far) else near
 
     def target(
         self, detection: BinaryDetection, chains: int, random: np.random.Generator

@@ -54,7 +54,9 @@ class MergerSource(Source[MergerLikelihood, MergerDetection]):
     def forecast(self, record: PlannedRecord) -> Forecast:
         return merger_forecast(self.description, record)
 
-    def among_others(self, detection: MergerDetection, residual: Residual) -> MergerDetection:
+    def among_others(
+        self, detection: MergerDetection, residual: Residual, noise: AssumedNoise
+    ) -> MergerDetection:
         """Subtract the merger, and move the gaps to the transients that then remain."""
         likelihood = detection.likelihood
         if not (detection.detected and likelihood.transients):

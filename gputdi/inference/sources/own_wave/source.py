@@ -53,7 +53,9 @@ class OwnWaveSource(Source[WaveLikelihood, WaveDetection]):
 
         return plain_target(on_the_backend, likelihood.priors, detection.peaks, chains, random)
 
-    def among_others(self, detection: WaveDetection, residual: Residual) -> WaveDetection:
+    def among_others(
+        self, detection: WaveDetection, residual: Residual, noise: AssumedNoise
+    ) -> WaveDetection:
         """Subtract the wave, and fit it again with the transients and the noise that it leaves."""
         likelihood = detection.likelihood
         fitted = OwnWaveSource(likelihood.described(detection.best))
