@@ -54,7 +54,7 @@ class AmplitudeLikelihood:
         harmonics = form.kept[::2] // 2 % len(orders)
         columns = np.argsort(self._orders[harmonics] % 2, kind="stable")
         harmonics = harmonics[columns]
-        parts = (2 * columns[:, None] + [0, 1]).ravel()
+        parts = np.arange(form.kept.size).reshape(-1, 2)[columns].ravel()
         everything = Selection(form.kept[parts], 0 * heterodyne.at_reference, form.scales[parts])
         self._envelopes = heterodyne.changes.selecting(everything)
 

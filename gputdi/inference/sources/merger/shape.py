@@ -136,7 +136,7 @@ def fitted_shapes(
 
 def _groups_of(starts: Starts) -> Iterator[np.ndarray]:
     """Groups of starts (n, 5), the likeliest first. No start comes twice."""
-    tried = set()
+    tried: set[tuple[float, ...]] = set()
     for first in range(0, _ROUNDS * _STARTS, _STARTS):
         for ranked in (starts.overall, *starts.by_loudest):
             group = [row for row in ranked[first : first + _STARTS] if tuple(row) not in tried]
