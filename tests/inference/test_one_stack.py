@@ -88,15 +88,23 @@ def test_one_free_parameter(tdi):
     ("options", "message"),
     [
         ({"priors": {"latitude": (0.8, 1.0)}}, "prior"),
-        ({"priors": {"inclination": (2.0, 2.5)}}, "edge of the prior on inclination"),
+        ({"priors": {"inclination": (2.8, 3.1)}}, "edge of the prior on inclination"),
         ({"priors": {"ln_amplitude": (-52, -50)}}, "edge of the prior on ln_amplitude"),
         ({"fixed": ["inclination"]}, "fixed values do not suit the data"),
     ],
 )
 def test_priors_that_miss_the_source_are_named_in_the_refusal(tdi, options, message):
-    guess = dataclasses.replace(SOURCE, inclination=2.5)
+    """In 20 days the opposite sky also fits, at pi less the inclination. These miss both."""
+    guess = dataclasses.replace(SOURCE, inclination=3.0)
     with pytest.raises(gputdi.inference.FitError, match=message):
         estimate(tdi, AE, guess, chains=16, steps=40, **options)
+
+
+def test_the_search_finds_the_mode_at_the_opposite_sky(tdi):
+    likelihood = Likelihood(tdi, AE, SOURCE, priors={"longitude": (3.0, 6.2)})
+    best = likelihood.best_fit()
+    assert best[3] == pytest.approx(SOURCE.sky.longitude + np.pi, abs=0.2)
+    assert likelihood(best) > Likelihood(tdi, AE, SOURCE)(values_of(SOURCE)) - 5
 
 
 def test_samples_and_summaries_agree(tdi, fit):

@@ -19,7 +19,7 @@ _REACH = 5.0
 _LEAST_WIDTH = 1e-12
 
 
-class _Step(NamedTuple):
+class _Shear(NamedTuple):
     axis: int
     earlier: list[int]  # the straightened axes on which its mean depends
     monomials: Monomials
@@ -33,7 +33,7 @@ class _Step(NamedTuple):
 class Bend:
     """The map for some axes of points (n, axes). It leaves the others alone."""
 
-    def __init__(self, steps: tuple[_Step, ...] = ()) -> None:
+    def __init__(self, steps: tuple[_Shear, ...] = ()) -> None:
         self._steps = steps
 
     @staticmethod
@@ -45,7 +45,7 @@ class Bend:
         """
         straight = points.copy()
         left = dict(prior_widths)
-        steps: list[_Step] = []
+        steps: list[_Shear] = []
         while left:
             earlier = [step.axis for step in steps[:_MOST_VARIABLES]]
             whitener = np.eye(len(earlier)) * FURTHEST / _REACH
@@ -57,7 +57,7 @@ class Bend:
             widest = int(shares.argmax())
             axis = list(left)[widest]
             width = max(shares[widest], _LEAST_WIDTH) * left.pop(axis)
-            steps.append(_Step(axis, earlier, monomials, coefficients[:, widest], width))
+            steps.append(_Shear(axis, earlier, monomials, coefficients[:, widest], width))
             straight[:, axis] = rests[:, widest] / width
         return Bend(tuple(steps))
 

@@ -67,7 +67,7 @@ _NO_RAMP = 1e-9
 _TIMES_A_BIN = 2
 
 
-class _Track(NamedTuple):
+class _Chirp(NamedTuple):
     """A harmonic's rise in frequency, in units of the total mass."""
 
     times: np.ndarray
@@ -185,7 +185,7 @@ class _InspiralMatcher:
                 best = Candidate(float(times[top]), mass, float(statistics[top]), false_alarm=1.0)
         return best
 
-    def _spectrum(self, track: _Track, mass: float) -> np.ndarray:
+    def _spectrum(self, track: _Chirp, mass: float) -> np.ndarray:
         """A wave's spectrum in the view's first bins, by stationary phase, with its merger at 0.
 
         The total mass is in seconds. The wave is no longer than the view.
@@ -219,7 +219,7 @@ class _InspiralMatcher:
         return times[is_tried], matches[is_tried] / shares[is_tried]
 
 
-def _track(waveform: ModeFunction | None, ratio: float, spin: float, length: float) -> _Track:
+def _track(waveform: ModeFunction | None, ratio: float, spin: float, length: float) -> _Chirp:
     """The 22 harmonic of a binary with this spin on both holes, from `length` total masses on."""
     from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
@@ -233,4 +233,4 @@ def _track(waveform: ModeFunction | None, ratio: float, spin: float, length: flo
     # The spectrum's phase has the slope -2 pi t, where t is the time of that frequency.
     slopes = -2 * np.pi * knots
     of_spectrum = CubicHermiteSpline(frequencies, phase + slopes * frequencies, slopes)
-    return _Track(knots, frequencies, amplitudes, of_spectrum)
+    return _Chirp(knots, frequencies, amplitudes, of_spectrum)
