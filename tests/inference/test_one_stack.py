@@ -95,7 +95,7 @@ def test_one_free_parameter(tdi):
 )
 def test_priors_that_miss_the_source_are_named_in_the_refusal(tdi, options, message):
     """In 20 days the opposite sky also fits, at pi less the inclination. These miss both."""
-    guess = dataclasses.replace(SOURCE, inclination=3.0)
+    guess = dataclasses.replace(SOURCE, inclination=2.5)
     with pytest.raises(gputdi.inference.FitError, match=message):
         estimate(tdi, AE, guess, chains=16, steps=40, **options)
 

@@ -36,6 +36,8 @@ _ABOUT_THE_GUESS = AMPLITUDE, FREQUENCY, DRIFT
 _ROOM = np.array([1.0, 0.5])
 # Wilks' test has a tenth of a detection's false-alarm rate, so that noise seldom objects to a fit.
 _OBJECTION_RATE = FALSE_ALARM_RATE / 10
+# The data contradict a fit whose priors or fixed values cost this much in chi squared: ten sigma.
+_CONTRADICTED = 100.0
 
 
 def second_try(detection: BinaryDetection, choices: Choices) -> SecondTry | None:
@@ -102,7 +104,8 @@ def binary_objections(detection: BinaryDetection, best: np.ndarray) -> Iterator[
     if rival is not None and (outside := _outside(priors, rival)):
         with_fixed_values = rival
         advice = f"The data prefer {_listed(rival, outside)}. Widen that prior, or guess again"
-        yield edge_objection(BINARY_PARAMETERS[outside[0]], advice)
+        objection = edge_objection(BINARY_PARAMETERS[outside[0]], advice)
+        yield objection._replace(is_fatal=_gain(detection, rival, best) > _CONTRADICTED)
 
     # If a fit with everything free is clearly better still, the fixed values are to blame.
     fixed = [column for column in range(COUNT) if column not in priors.free]
@@ -111,7 +114,8 @@ def binary_objections(detection: BinaryDetection, best: np.ndarray) -> Iterator[
     if freed is not None:
         yield Objection(
             f"the fixed values do not suit the data, which prefer {_listed(freed, fixed)}. Check "
-            "them, or free them"
+            "them, or free them",
+            is_fatal=_gain(detection, freed, with_fixed_values) > _CONTRADICTED,
         )
 
     if len(detection.neighbours) >= MOST_NEIGHBOURS:
@@ -155,16 +159,22 @@ def _better_fit(
     view = likelihood.host_view
     starts = np.array([best, detection.free_fit])
     rival = peaks_from(view, binary_priors(bounds), starts).first_binaries[0]
-    gain = 2 * float(view.log_likelihood(rival) - view.log_likelihood(best))
 
     # The test has a degree of freedom for each fixed value, and each prior that the rival leaves.
     fixed_count = COUNT - len(likelihood.priors.free)
     freedom = fixed_count + len(_outside(likelihood.priors, rival))
-    # With none, the priors allow the rival too. `noise.excess` is the most power that the data may
-    # have over the noise in use, which would inflate the gain by as much.
-    if freedom and gain / likelihood.noise.excess > chdtri(freedom, _OBJECTION_RATE):
+    # With none, the priors allow the rival too.
+    if freedom and _gain(detection, rival, best) > chdtri(freedom, _OBJECTION_RATE):
         return np.asarray(rival)
     return None
+
+
+def _gain(detection: BinaryDetection, better: np.ndarray, worse: np.ndarray) -> float:
+    """The least by which one set of values has a lower chi squared than another."""
+    view = detection.likelihood.host_view
+    gain = 2 * float(view.log_likelihood(better) - view.log_likelihood(worse))
+    # `excess` is the most power that the data may have over the noise in use.
+    return gain / detection.likelihood.noise.excess
 
 
 def _outside(priors: Priors, values: np.ndarray) -> list[int]:
