@@ -88,14 +88,14 @@ def test_one_free_parameter(tdi):
     ("options", "message"),
     [
         ({"priors": {"latitude": (0.8, 1.0)}}, "prior"),
-        ({"priors": {"inclination": (2.8, 3.1)}}, "edge of the prior on inclination"),
+        ({"priors": {"inclination": (1.55, 1.6)}}, "edge of the prior on inclination"),
         ({"priors": {"ln_amplitude": (-52, -50)}}, "edge of the prior on ln_amplitude"),
         ({"fixed": ["inclination"]}, "fixed values do not suit the data"),
     ],
 )
 def test_priors_that_miss_the_source_are_named_in_the_refusal(tdi, options, message):
     """In 20 days the opposite sky also fits, at pi less the inclination. These miss both."""
-    guess = dataclasses.replace(SOURCE, inclination=2.5)
+    guess = dataclasses.replace(SOURCE, inclination=1.57)
     with pytest.raises(gputdi.inference.FitError, match=message):
         estimate(tdi, AE, guess, chains=16, steps=40, **options)
 
