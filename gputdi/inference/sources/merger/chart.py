@@ -22,7 +22,6 @@ from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, unchecked_positions
 from gputdi.model.orbits.span import within_span
 from gputdi.model.sky import rotation, wave_axes
 from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO
-from gputdi.utils.arrays import Array, namespace
 
 # Where the masses are mixed, a point holds these in their columns.
 LN_CHIRP_MASS = MASS1
@@ -86,26 +85,25 @@ class Chart:
         limits[TIME] -= self.time
         return limits
 
-    def points(self, values: Array) -> Array:
-        """From values (..., 11) to coordinates, on their device."""
-        xp = namespace(values)
+    def points(self, values: np.ndarray) -> np.ndarray:
+        """From values (..., 11) to coordinates."""
         points = values.copy()
-        ln_mass1 = xp.log(values[..., MASS1])
-        ln_mass2 = xp.log(values[..., MASS2])
+        ln_mass1 = np.log(values[..., MASS1])
+        ln_mass2 = np.log(values[..., MASS2])
         if self.mixes_masses:
             # The chirp mass is (m1 m2)^(3/5) / (m1 + m2)^(1/5).
-            ln_total = xp.log(values[..., MASS1] + values[..., MASS2])
+            ln_total = np.log(values[..., MASS1] + values[..., MASS2])
             points[..., LN_CHIRP_MASS] = 0.6 * (ln_mass1 + ln_mass2) - 0.2 * ln_total
             points[..., LN_MASS_RATIO] = ln_mass1 - ln_mass2
         else:
             points[..., MASS1] = ln_mass1
             points[..., MASS2] = ln_mass2
-        points[..., DISTANCE] = xp.log(values[..., DISTANCE])
+        points[..., DISTANCE] = np.log(values[..., DISTANCE])
         points[..., TIME] += self._delay(values) - self.time
         return points
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """From coordinates (..., 11) to values, on the host: the inverse of `points`."""
+        """From coordinates (..., 11) to values: the inverse of `points`."""
         values = points.copy()
         values[..., LOGARITHMIC] = np.exp(
             np.clip(points[..., LOGARITHMIC], -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
@@ -154,17 +152,16 @@ class Chart:
                 images.append(image)
         return np.array(images)
 
-    def _delay(self, values: Array) -> Array:
+    def _delay(self, values: np.ndarray) -> np.ndarray:
         """The seconds by which the wave reaches the observer after the barycentre.
 
         Only the sky is read, which values (..., 11) and points have alike.
         """
-        xp = namespace(values)
         x, y, z = self._observer
         longitude = values[..., LONGITUDE]
         latitude = values[..., LATITUDE]
-        in_plane = x * xp.cos(longitude) + y * xp.sin(longitude)
-        return -xp.cos(latitude) * in_plane - z * xp.sin(latitude)
+        in_plane = x * np.cos(longitude) + y * np.sin(longitude)
+        return np.asarray(-np.cos(latitude) * in_plane - z * np.sin(latitude))
 
 
 def phase_images(point: np.ndarray) -> np.ndarray:

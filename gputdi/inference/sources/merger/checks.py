@@ -95,9 +95,9 @@ def _cut_off_parameters(detection: MergerDetection) -> Iterator[str]:
     chart, (best, *_) = detection.modes
     problem = least_squares(detection.likelihood.near, chart)
     _, pull, fisher = curvature(problem, best.point)
-    # The pull is the log-likelihood's gradient. Times a standard error, it is about how many of
-    # those the peak would move if the limit were lifted.
-    sigmas_beyond = np.abs(pull) * np.sqrt(np.diag(covariance_of(fisher)))
+    # Newton's step, in standard errors, is about how far the peak would move without the limits.
+    covariance = covariance_of(fisher)
+    sigmas_beyond = np.abs(covariance @ pull) / np.sqrt(np.diag(covariance))
     to_the_limit = np.abs(problem.limits - best.point[:, None]).min(axis=1)
     for column in chart.priors.free:
         leans = to_the_limit[column] < 1e-9 and sigmas_beyond[column] > _LEANING_SIGMAS

@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gputdi.inference.sources.merger.parameters import TIME, mass_in_seconds
+from gputdi.inference.sources.merger.parameters import INTRINSIC, TIME, mass_in_seconds
 from gputdi.inference.sources.merger.quadratic_form import quadratic_form
 from gputdi.inference.sources.merger.templates import MergerTemplates
 from gputdi.inference.views.wide import WideView
@@ -24,6 +24,7 @@ from gputdi.model.sources.surrogate import Surrogate, surrogate_points
 from gputdi.templates.mergers import MergerEnvelopes, Selection, lag_of
 from gputdi.templates.modes import LEAD_TIME
 from gputdi.utils.arrays import Array, namespace, on_device, to_host
+from gputdi.utils.monomials import Monomials
 
 # Points that go through the kernels at a time. A processor takes what its cache holds.
 _GROUP_ON_A_GPU = 4096
@@ -78,7 +79,9 @@ class Heterodyne:
         self._samples_a_mass = view.sampling.fs * mass
         combinations = tuple(templates.combinations.values())
 
-        arrival = templates.chart(reference[TIME]).arrival(reference)
+        self._chart = templates.chart(reference[TIME])
+        self._region: Monomials | None = None
+        arrival = self._chart.arrival(reference)
         last_seen = view.last_time_with_data(arrival)
         lag = lag_of(templates.orbits, combinations, last_seen)
         # TDI sums copies of a wave from up to `lag` before and after. Those of a light binary's
@@ -129,7 +132,9 @@ class Heterodyne:
         """The likelihood over the region of many values, by polynomials of this degree."""
         points = surrogate_points(np.vstack([self.reference, values]))
         surrogate = Surrogate.spanning(self.surrogate.waveform, self._unit_times, points, degree)
-        return self._with(surrogate.faded(self._point, self._samples_a_mass))
+        spanning = self._with(surrogate.faded(self._point, self._samples_a_mass))
+        spanning._region = Monomials.spanning(self._intrinsic(values), degree=1)
+        return spanning
 
     def tangent_at(self, values: np.ndarray) -> Self:
         """The likelihood for derivatives at other values (11,)."""
@@ -159,12 +164,23 @@ class Heterodyne:
         """How far out the values lie: above 1 they are beyond the surrogate's region."""
         return self.surrogate.monomials.extent(surrogate_points(values))
 
+    def is_beyond_its_knots(self, values: np.ndarray) -> np.ndarray:
+        """Whether values lie outside the spanned region in their masses, spins or arrival time.
+
+        Their phase may then part from the reference's faster than the knots can follow.
+        """
+        assert self._region
+        return np.asarray(self._region.extent(self._intrinsic(values)) > 1)
+
     def on(self, xp: Any) -> Self:
         """The likelihood whose `log_likelihood` runs on the host, or on the current GPU."""
         other = copy.copy(self)
         other.changes = self.changes.on(xp)
         other.form = self.form.on(xp)
         return other
+
+    def _intrinsic(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._chart.points(values)[:, INTRINSIC])
 
     def _tangent(self, values: np.ndarray) -> Surrogate:
         point = surrogate_points(values[None])[0]

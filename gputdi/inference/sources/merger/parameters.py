@@ -16,7 +16,6 @@ from gputdi.model.sources.black_holes import (
     is_allowed_ratio,
 )
 from gputdi.model.sources.constants import SOLAR_MASS
-from gputdi.utils.arrays import Array
 
 MERGER_PARAMETERS = (
     "mass1",
@@ -127,9 +126,9 @@ def merger_of(values: np.ndarray, like: BlackHoleBinary, frame: str) -> BlackHol
     return dataclasses.replace(like, sky=sky, **named)
 
 
-def has_allowed_masses(values: Array) -> Array:
+def has_allowed_masses(values: np.ndarray) -> np.ndarray:
     """For values (..., 11), whether mass1 is the larger, by a ratio that the waveform covers."""
-    return is_allowed_ratio(values[..., MASS1] / values[..., MASS2])
+    return np.asarray(is_allowed_ratio(values[..., MASS1] / values[..., MASS2]))
 
 
 def chirp_share(ratio: float) -> float:
