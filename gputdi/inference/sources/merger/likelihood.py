@@ -50,8 +50,6 @@ _REGION_WIDTH = 2.5
 _DEGREE = 5
 # Each new reference has this factor more knots than the one before.
 _MORE_KNOTS = 1.35
-# A point whose log-likelihood is not this far below the reference's has nearly the same wave.
-_POOR_FIT = 20.0
 # In total masses: a fit's residual is checked over so long before the merger.
 _CHECKED_LENGTH = 30_000.0
 # A transient is a merger's own if it comes within so many total masses of it.
@@ -108,14 +106,11 @@ class MergerLikelihood(SourceLikelihood):
         near = self.tables_on(xp, "heterodyne", self.near.on)
         heights = near.log_likelihood(values)
         # On a GPU this is the one wait of a call.
-        on_the_host = to_host(heights)
-        is_poor = np.isfinite(on_the_host) & (on_the_host < near.height - _POOR_FIT)
-        is_far = np.isnan(on_the_host)
-        if is_far.any() or is_poor.any():
-            rows = to_host(values)
-            far = np.flatnonzero(is_far | (is_poor & near.is_beyond_its_knots(rows)))
-            if far.size:
-                heights[moved(far, xp)] = moved(self.exact(rows[far]), xp)
+        both = to_host(xp.column_stack([heights, values]))
+        marked, rows = both[:, 0], both[:, 1:]
+        is_far = np.isnan(marked) | (np.isfinite(marked) & near.is_beyond_its_knots(rows))
+        if (far := np.flatnonzero(is_far)).size:
+            heights[moved(far, xp)] = moved(self.exact(rows[far]), xp)
         return heights
 
     def exact(self, values: np.ndarray) -> np.ndarray:
