@@ -14,16 +14,22 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 import gputdi
+from benchmarks.campaign.trials import MIXED
 from benchmarks.inference import CHANNELS, DAY, draw
 from benchmarks.timing import medians, wall_clock
 from gputdi.inference import Likelihood, estimate, snr
 from gputdi.inference.results.estimate import true_values
-from gputdi.inference.sources.merger.parameters import MERGER_PARAMETERS, merger_values
+from gputdi.inference.sources.merger.parameters import (
+    MERGER_PARAMETERS,
+    mass_in_seconds,
+    merger_values,
+)
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.utils.cores import join_a_pool
@@ -36,6 +42,19 @@ TYPICAL = BlackHoleBinary(
 )
 
 
+_LEAST_SNR = 20.0
+# This share of the fits must have mixed chains.
+_LEAST_MIXED = 0.95
+
+
+class Calibration(NamedTuple):
+    """What one fit shows."""
+
+    ranks: np.ndarray  # for each parameter, the share of the posterior below the truth
+    error: float  # the largest of the heterodyned log-likelihood, on some samples
+    has_mixed: bool
+
+
 def observed(source: BlackHoleBinary, duration: float, seed: int) -> gputdi.TDI:
     fs = 0.2 if (source.mass1 + source.mass2) * SOLAR_MASS > 4 else 0.5
     gap = Flaw("gap", np.random.default_rng(seed).uniform(0.2, 0.6) * duration, duration=1e4)
@@ -45,10 +64,10 @@ def observed(source: BlackHoleBinary, duration: float, seed: int) -> gputdi.TDI:
     return gputdi.process(data, CHANNELS, clock=False)
 
 
-def drawn(seed: int, duration: float) -> BlackHoleBinary:
-    """From the default priors, with 2e5 to 1e7 solar masses in all, at SNR 100 to 3,000."""
+def drawn(seed: int, duration: float, least_snr: float = 100.0) -> BlackHoleBinary:
+    """From the default priors, with 2e5 to 1e7 solar masses in all, at SNRs up to 3,000."""
     random = np.random.default_rng(seed)
-    total, ratio, wanted = np.exp(random.uniform(*np.log([[2e5, 1, 100], [1e7, 20, 3000]])))
+    total, ratio, wanted = np.exp(random.uniform(*np.log([[2e5, 1, least_snr], [1e7, 20, 3000]])))
     source = BlackHoleBinary(
         mass1=total * ratio / (1 + ratio),
         mass2=total / (1 + ratio),
@@ -64,22 +83,25 @@ def drawn(seed: int, duration: float) -> BlackHoleBinary:
     return dataclasses.replace(source, distance=10.0 * snr(source, CHANNELS) / wanted)
 
 
-def ranks_of_truth(seed: int, duration: float = 5 * DAY) -> tuple[np.ndarray | None, float]:
-    """For each parameter the share of the posterior below the truth, and the likelihood's error."""
-    source, start = drawn(seed, duration), time.perf_counter()
+def ranks_of_truth(seed: int, duration: float = 5 * DAY) -> Calibration | None:
+    """Fit a drawn merger with the default settings. The result is None if it is not found."""
+    source, start = drawn(seed, duration, _LEAST_SNR), time.perf_counter()
     tdi = observed(source, duration, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = estimate(tdi, CHANNELS, BlackHoleBinary(), seed=seed, chains=44, steps=150)
+        fit = estimate(tdi, CHANNELS, BlackHoleBinary(), seed=seed)
     line = f"  seed {seed}: {source.mass1:.3g} and {source.mass2:.3g} suns, SNR {fit.snr:.0f}"
     if not fit.detected:
         print(line, "not detected", *(each.message for each in caught), flush=True)
-        return None, math.nan
+        return None
     samples = fit.samples.reshape(-1, 11)
     heights = fit.log_likelihood.ravel()
     likelihood = Likelihood(tdi, CHANNELS, BlackHoleBinary())._before_search
-    dense = likelihood.with_noise_checked(merger_values(fit.fitted)).exact  # as the fit did
-    error = np.abs(dense(samples[::487]) - heights[::487]).max()
+    best = merger_values(fit.fitted)
+    # As the fit did.
+    likelihood = likelihood.with_trends_freed(likelihood.arrival(best), mass_in_seconds(best))
+    dense = likelihood.with_noise_checked(best).exact
+    error = np.abs(dense(samples[::4597]) - heights[::4597]).max()
     true = true_values(fit, source)
     print(
         f"{line}, {len(fit.modes)} modes, {time.perf_counter() - start:.0f} s, error {error:.2f}, "
@@ -88,22 +110,25 @@ def ranks_of_truth(seed: int, duration: float = 5 * DAY) -> tuple[np.ndarray | N
         *(each.message for each in caught),
         flush=True,
     )
-    return (samples < true).mean(axis=0), float(error)
+    ranks = (samples < true).mean(axis=0)
+    return Calibration(ranks, float(error), max(fit.r_hat.values()) <= MIXED)
 
 
 def calibration(count: str = "40", figure_path: str = "") -> bool:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(2, get_context("spawn"), join_a_pool) as pool:
-        found, errors = zip(*pool.map(ranks_of_truth, range(int(count))), strict=True)
-    ranks = np.sort([each for each in found if each is not None], axis=0)
+        fits = [each for each in pool.map(ranks_of_truth, range(int(count))) if each]
+    ranks = np.sort([each.ranks for each in fits], axis=0)
     chances = [stats.kstest(column, "uniform").pvalue for column in ranks.T]
-    print(
-        f"{len(ranks)} of {count} found. The log-likelihood errs by {np.nanmax(errors):.2f} at most"
-    )
+    error = max(each.error for each in fits)
+    mixed = sum(each.has_mixed for each in fits)
+    print(f"{len(fits)} of {count} found, and {mixed} have mixed chains")
+    print(f"The log-likelihood errs by {error:.2f} at most")
     print(", ".join(f"{name} {p:.3f}" for name, p in zip(MERGER_PARAMETERS, chances, strict=True)))
     if figure_path:
         draw(ranks, chances, MERGER_PARAMETERS).savefig(figure_path, bbox_inches="tight")
-    return len(ranks) == int(count) and min(chances) > 0.01 / len(chances) and max(errors) < 0.2
+    is_calibrated = min(chances) > 0.01 / len(chances) and error < 0.2
+    return is_calibrated and len(fits) == int(count) and mixed >= _LEAST_MIXED * len(fits)
 
 
 def speed(python_with_bbhx: str = "") -> bool:

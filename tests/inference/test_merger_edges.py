@@ -11,7 +11,9 @@ from benchmarks.campaign.snr import dense_snr, source_of
 from gputdi.inference import Catalogue, Estimate, FitError, Likelihood, estimate, forecast, snr
 from gputdi.inference.sources.merger.antenna import with_the_same_ratio
 from gputdi.inference.sources.merger.chart import Chart, turned
+from gputdi.inference.sources.merger.coordinates import ChainCoordinates
 from gputdi.inference.sources.merger.parameters import merger_values
+from gputdi.inference.sources.merger.scan import scan
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Orbits, Sky, mission
 from gputdi.model.response import response
 from gputdi.model.sources.harmonics import polarization_factors
@@ -101,6 +103,24 @@ def test_an_orientation_can_follow_the_sky_so_that_the_response_keeps_its_ratio(
     nudged = with_the_same_ratio(old + 1e-7 * np.eye(4)[2:], np.tile(skies, (2, 1))).points
     slopes = (nudged - new)[:, 2:] / 1e-7
     assert np.linalg.slogdet(slopes).logabsdet == pytest.approx(log_jacobian, abs=1e-4)
+
+
+def test_the_search_and_the_chains_posterior_on_the_device(cupy):
+    """A heavy merger in a short stretch, whose trend is free, against the host."""
+    source = at_snr(replace(MERGER, mass1=1.4e7, mass2=6e6, merger_time=3e4), 50)
+    tdi = record(4e4, source, fs=0.02)
+    on_device = replace(tdi, _series={key: cupy.asarray(row) for key, row in tdi.items()})
+    results = []
+    for data in (tdi, on_device):
+        likelihood = Likelihood(data, AE, source)._evaluated
+        assert likelihood.view.trend_axes is not None
+        candidate = scan(likelihood.templates, likelihood.view, (90, 110), (0, 4e4))
+        chart = likelihood.templates.chart(source.merger_time, likelihood.priors)
+        coordinates = ChainCoordinates.of(likelihood, chart)
+        points = coordinates.points(merger_values(source) + 0.01 * np.eye(11)[[2, 8]])
+        found = coordinates.evaluate(points, np.random.default_rng(0), temperature=1.0)
+        results.append([candidate.statistic, *found.log_posterior, *found.values[:, 4]])
+    np.testing.assert_allclose(*results, rtol=1e-4)
 
 
 def test_the_default_forecast_holds_the_merger():
