@@ -98,7 +98,7 @@ def ranks_of_truth(seed: int, duration: float = 5 * DAY) -> Calibration | None:
     heights = fit.log_likelihood.ravel()
     likelihood = Likelihood(tdi, CHANNELS, BlackHoleBinary())._before_search
     best = merger_values(fit.fitted)
-    # As the fit did.
+    # The fit frees the trends about the merger, so the dense likelihood must too.
     likelihood = likelihood.with_trends_freed(likelihood.arrival(best), mass_in_seconds(best))
     dense = likelihood.with_noise_checked(best).exact
     error = np.abs(dense(samples[::4597]) - heights[::4597]).max()

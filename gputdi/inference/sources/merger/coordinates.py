@@ -152,7 +152,8 @@ class ChainCoordinates:
         longitude, latitude, inclination, polarization = self._angles
         images = points.copy()
         is_mirrored = random.random(len(points)) < 0.5
-        images[np.ix_(np.flatnonzero(is_mirrored), [latitude, inclination, polarization])] *= -1
+        for axis in (latitude, inclination, polarization):
+            images[is_mirrored, axis] *= -1
         images[is_mirrored, inclination] += math.pi
         images[:, [longitude, polarization]] += (
             math.pi / 2 * random.integers(4, size=(len(points), 2))
