@@ -90,7 +90,7 @@ class _Trials:
         self._last_error = np.inf  # what it erred by before the last of those
 
     def explore(self) -> None:
-        """Run hot chains, which reach the tails and lesser modes, until the surrogate holds them."""
+        """Run hot chains, which reach tails and lesser modes, until the surrogate holds them."""
         for count in range(1, _MOST_TRIALS + 1):
             hot = self.run(_HOT)
             self._hot_samples = _some_of(hot)
