@@ -11,6 +11,7 @@ a chart. A gain is by how much a fit lowers chi squared, which is its squared SN
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ from gputdi.inference.sources.merger.sky_modes import refitted_modes, sky_modes
 from gputdi.inference.sources.merger.templates import last_part
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.records.quality import Event
+from gputdi.spectra.tapers import SHORTEST_RAMP
 from gputdi.utils.aliases import Progress
 
 # The scan's total masses, in solar masses.
@@ -134,17 +136,13 @@ def find_merger(likelihood: MergerLikelihood, progress: Progress) -> MergerDetec
         if loudest.false_alarm >= FALSE_ALARM_RATE:
             break
 
-        # The record's other known transients become gaps while this candidate is fitted.
-        others = likelihood.apart_from(loudest.time, loudest.mass, likelihood.transients)
-        if loudest is inspiral:
-            # The inspiral is all that there is to fit, and may itself be listed as transients.
-            others = tuple(each for each in others if each.stop - each.start < _LONGEST_GLITCH)
-        alone = likelihood.setting_aside(glitches + others).with_trends_freed(
-            loudest.time, loudest.mass
-        )
-        verdict = _merger_or_glitch(alone, candidate, loudest, progress)
-        if isinstance(verdict, MergerModes):
-            return _detection(alone, verdict, loudest.false_alarm, tuple(rejected))
+        for others in _gaps_to_try(likelihood, loudest):
+            alone = likelihood.setting_aside(glitches + others).with_trends_freed(
+                loudest.time, loudest.mass
+            )
+            verdict = _merger_or_glitch(alone, candidate, loudest, progress)
+            if isinstance(verdict, MergerModes):
+                return _detection(alone, verdict, loudest.false_alarm, tuple(rejected))
         rejected.append(verdict)
 
     # There is no merger: what remains is too faint, or every candidate was a glitch. The last one
@@ -221,6 +219,27 @@ def _hidden_merger(
         edges = edges_near(view, candidate.time, wait=_MASSES_TO_AN_EDGE * candidate.mass)
     found = [scan_inspirals(likelihood.templates, view, edge, masses, arrivals) for edge in edges]
     return max(found, key=lambda inspiral: inspiral.statistic, default=None)
+
+
+def _gaps_to_try(
+    likelihood: MergerLikelihood, candidate: Candidate
+) -> Iterator[tuple[TimedEvent, ...]]:
+    """The record's other transients, as gaps for each try at fitting a candidate.
+
+    A merger's last orbits are often listed as transients of their own, and the taper of a gap at
+    one of them would hide the merger. So the first try leaves those near the candidate in the data.
+    """
+    others = likelihood.apart_from(candidate.time, candidate.mass, likelihood.transients)
+    if candidate.edge is not None:
+        # The inspiral is all that there is to fit, and may itself be listed as transients.
+        others = tuple(each for each in others if each.stop - each.start < _LONGEST_GLITCH)
+    last_seen = likelihood.original_view.last_time_with_data(candidate.time)
+    first = last_seen - SCANNED * candidate.mass - SHORTEST_RAMP
+    last = last_seen + SHORTEST_RAMP
+    distant = tuple(each for each in others if each.stop < first or each.start > last)
+    yield distant
+    if distant != others:
+        yield others
 
 
 def _merger_or_glitch(
