@@ -28,8 +28,8 @@ class Summand(NamedTuple):
 
 def on_device(value: object) -> bool:
     """Whether a value is a CuPy array. This never imports CuPy."""
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(value, cupy.ndarray)
+    # While another thread imports CuPy, the module is there without its array class.
+    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def namespace(*values: object) -> Any:
