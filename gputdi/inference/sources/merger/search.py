@@ -187,10 +187,14 @@ def _detection(
     rejected: tuple[RejectedCandidate, ...],
 ) -> MergerDetection:
     """The detection of a merger, with the noise that it leaves."""
-    checked = likelihood.with_noise_checked(modes.best)
+    # The scan may have misjudged the mass, on which the free trends depend.
+    merger = likelihood.arrival(modes.best), mass_in_seconds(modes.best)
+    freed = likelihood.with_trends_freed(*merger)
+    checked = freed.with_noise_checked(modes.best)
+    has_other_trends = freed.host_view.free_trends != likelihood.host_view.free_trends
     # The modes were fitted under the search's noise. That may differ from the final noise if
     # either of the two was scaled to the data.
-    if checked.noise.measured or likelihood.noise.measured:
+    if has_other_trends or checked.noise.measured or likelihood.noise.measured:
         minima = refitted_modes(checked.templates, checked.view, modes.chart, modes.minima)
         modes = modes._replace(minima=minima)
     return MergerDetection(
