@@ -65,6 +65,6 @@ extern "C" __global__ void finish_closure(Streams streams, StreamOffsets offsets
     window.r[link][k] -= noise;
     // Either way eta takes on the gaps of r.
     const bool scales = clock == CLOCK_MEASURED;
-    const double sent = scales ? sent_by(streams, offsets, 5 - link, index) : 0.0;
+    const double sent = scales ? sent_by(streams, offsets, 5 - link, At{index}) : 0.0;
     window.eta[link][k] -= noise * (scales ? sent + offsets.sent[link] : 0.0);
 }

@@ -38,6 +38,13 @@ struct alignas(16) Reading {
 };
 static_assert(sizeof(Reading) <= 8 * READING_DOUBLES, "launch.py allots too little");
 
+// A reading is copied in words of 16 bytes.
+constexpr int READING_WORDS = sizeof(Reading) / sizeof(int4);
+
+__device__ __forceinline__ int4* words_of(const Reading& reading) {
+    return reinterpret_cast<int4*>(const_cast<Reading*>(&reading));
+}
+
 __device__ __forceinline__ Reading& reading_of(const Tiles& tiles, long long tile, int number) {
     const long long place = (tile * tiles.readings_per_tile + number) * READING_DOUBLES;
     return *reinterpret_cast<Reading*>(tiles.readings + place);
@@ -68,17 +75,20 @@ extern "C" __global__ void walk_tiles(Tiles tiles, KnotTable delays, Tree tree) 
     }
 }
 
+// With its loops wholly unrolled, a reading is made in registers. A large one would not fit there.
+constexpr int WEIGHING_STEPS = IS_SHORT_STENCIL && !PAIRS ? READING_WORDS : 1;
+
 // Lagrange weights at `position` taps past the first, which sum to exactly 1.
 __device__ __forceinline__ void weigh(double position, int order, const double* denominators,
                                       double* weights) {
     double product = 1.0, total = 0.0, distance = position;
-#pragma unroll 1
+#pragma unroll WEIGHING_STEPS
     for (int j = 0; j <= order; ++j, distance -= 1.0) {
         weights[j] = product * denominators[j];
         product *= distance;
     }
     product = 1.0;
-#pragma unroll 1
+#pragma unroll WEIGHING_STEPS
     for (int j = order; j >= 0; --j) {
         weights[j] = fma(weights[j], product, 6.0) - 6.0;  // multiples of 2^-50 add exactly
         total += weights[j];
@@ -106,7 +116,7 @@ __device__ __forceinline__ void weigh_r(Reading& reading) {
 // Summing by parts turns the weights of samples into weights of their differences.
 __device__ __forceinline__ void finish_weights(Reading& reading) {
     double later = 1.0, later_linear = 0.0;
-#pragma unroll 1
+#pragma unroll WEIGHING_STEPS
     for (int j = 0; j < ORDER; ++j) {
         later -= reading.constant[j], later_linear -= reading.linear[j];
         const double weight = j < LEAD ? later - 1.0 : later;
@@ -119,7 +129,7 @@ __device__ __forceinline__ void finish_weights(Reading& reading) {
 #else
 // Each outer weight moves inwards, and leaves itself as the weight of a difference.
 __device__ __forceinline__ void finish_weights(Reading& reading) {
-#pragma unroll 1
+#pragma unroll WEIGHING_STEPS
     for (int j = 0; j < OUTER; ++j) {
         reading.early[j] = static_cast<float>(-reading.linear[j]);
         reading.late[j] = static_cast<float>(reading.linear[ORDER - j]);
@@ -134,7 +144,7 @@ __device__ __forceinline__ void weigh_eta(Reading& reading, double position, dou
     weigh(position - h, ORDER, DENOMINATORS, reading.linear);
     weigh(position + h, ORDER, DENOMINATORS, behind);
     if (reading.form == FORM_PARABOLA) weigh(position, ORDER, DENOMINATORS, reading.constant);
-#pragma unroll 1
+#pragma unroll WEIGHING_STEPS
     for (int j = 0; j <= ORDER; ++j) {
         const double mean = (reading.linear[j] + behind[j]) * 0.5;
         if (reading.form == FORM_CHORD) reading.constant[j] = mean;
@@ -147,9 +157,10 @@ __device__ __forceinline__ void weigh_eta(Reading& reading, double position, dou
 
 extern "C" __global__ void weigh_tiles(Tiles tiles, int clock, double doppler) {
     if (thread_sample() >= tiles.count * tiles.readings_per_tile) return;
-    Reading& reading = reading_of(tiles, 0, thread_sample());
-    const double half = tiles.length / 2, middle = reading.move[1];
-    const double before = middle - reading.move[0], after = reading.move[2] - middle;
+    // In the table the threads of a warp lie far apart, so each reading goes there only once.
+    Reading &stored = reading_of(tiles, 0, thread_sample()), reading = {};
+    const double half = tiles.length / 2, middle = stored.move[1];
+    const double before = middle - stored.move[0], after = stored.move[2] - middle;
     const double slope = (after + before) / (2.0 * half);
     const double bend = (after - before) / (2.0 * half * half);
     const double whole = floor(ROUNDING - middle), mu = -middle - whole;
@@ -172,4 +183,6 @@ extern "C" __global__ void weigh_tiles(Tiles tiles, int clock, double doppler) {
     if (reading.form == FORM_CHORD || reading.form == FORM_PARABOLA) {
         weigh_eta(reading, LEAD + near, h);
     }
+#pragma unroll WEIGHING_STEPS
+    for (int k = 0; k < READING_WORDS; ++k) words_of(stored)[k] = words_of(reading)[k];
 }

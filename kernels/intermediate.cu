@@ -23,48 +23,66 @@ __device__ __forceinline__ int spacecraft_of(int bench) {
     return bench < 3 ? bench : bench == 3 ? 0 : 6 - bench;
 }
 
+// Reads a stream at one sample. The functions below take this, or a Fetcher of staging.cu.
+struct At {
+    long long index;
+
+    __device__ __forceinline__ double operator()(const double* row) const { return row[index]; }
+};
+
 // How the bench moves against its test mass.
-__device__ __forceinline__ double motion_of(const Streams& streams, int bench, long long index) {
-    return (streams.ref[bench][index] - streams.tmi[bench][index]) * 0.5;
+template <class Reader>
+__device__ __forceinline__ auto motion_of(const Streams& streams, int bench, Reader read) {
+    return (read(streams.ref[bench]) - read(streams.tmi[bench])) * 0.5;
 }
 
 // The difference of a spacecraft's two lasers.
-__device__ __forceinline__ double lasers_on(const Streams& streams, const StreamOffsets& offsets,
-                                            int left, long long index) {
-    const auto on = [&](int bench) { return streams.ref[bench][index] - offsets.ref[bench]; };
+template <class Reader>
+__device__ __forceinline__ auto lasers_on(const Streams& streams, const StreamOffsets& offsets,
+                                          int left, Reader read) {
+    const auto on = [&](int bench) { return read(streams.ref[bench]) - offsets.ref[bench]; };
     return (on(left) - on(RIGHT_BENCH[left])) * 0.5;
 }
 
 // The difference of a spacecraft's two modulation noises.
-__device__ __forceinline__ double modulation_on(const Streams& streams,
-                                                const StreamOffsets& offsets, int left,
-                                                long long index) {
+template <class Reader>
+__device__ __forceinline__ auto modulation_on(const Streams& streams, const StreamOffsets& offsets,
+                                              int left, Reader read) {
     const auto on = [&](int bench) {
-        const double difference = streams.ref_sideband[bench][index] - streams.ref[bench][index];
+        const auto difference = read(streams.ref_sideband[bench]) - read(streams.ref[bench]);
         return difference - offsets.ref_sideband[bench];
     };
     return (on(RIGHT_BENCH[left]) - on(left)) * 0.5;
 }
 
 // The bench's share of the eta at the far end of its arm.
-__device__ __forceinline__ double sent_by(const Streams& streams, const StreamOffsets& offsets,
-                                          int bench, long long index) {
-    const double motion = motion_of(streams, bench, index);
-    return bench < 3 ? motion : motion - lasers_on(streams, offsets, spacecraft_of(bench), index);
+template <class Reader>
+__device__ __forceinline__ auto sent_by(const Streams& streams, const StreamOffsets& offsets,
+                                        int bench, Reader read) {
+    const auto motion = motion_of(streams, bench, read);
+    return bench < 3 ? motion : motion - lasers_on(streams, offsets, spacecraft_of(bench), read);
 }
 
-// What the receiving spacecraft adds to a link's eta and r.
-__device__ __forceinline__ Pair own_terms(const Streams& streams, const StreamOffsets& offsets,
-                                          int link, long long index) {
-    const double sci = streams.sci[link][index];
-    double eta = (sci - offsets.sci[link]) + motion_of(streams, link, index);
-    if (link >= 3) eta += lasers_on(streams, offsets, spacecraft_of(link), index);
-    if (streams.sci_sideband[0] == nullptr) return {eta, 0.0};
-    double r = streams.sci_sideband[link][index] - sci - offsets.sci_sideband[link];
+// What the receiving spacecraft adds to a link's eta.
+template <class Reader>
+__device__ __forceinline__ auto own_eta(const Streams& streams, const StreamOffsets& offsets,
+                                        int link, Reader read) {
+    const auto eta = (read(streams.sci[link]) - offsets.sci[link]) + motion_of(streams, link, read);
+    return link < 3 ? eta : eta + lasers_on(streams, offsets, spacecraft_of(link), read);
+}
+
+// And what it adds to the link's r.
+template <class Reader>
+__device__ __forceinline__ auto own_r(const Streams& streams, const StreamOffsets& offsets,
+                                      int link, Reader read) {
+    using Value = decltype(read(nullptr));
+    if (streams.sci_sideband[0] == nullptr) return Value{};
+    Value r = read(streams.sci_sideband[link]) - read(streams.sci[link]);
+    r = r - offsets.sci_sideband[link];
     if (link >= 3 && streams.ref_sideband[0] != nullptr) {
-        r -= modulation_on(streams, offsets, spacecraft_of(link), index);
+        r = r - modulation_on(streams, offsets, spacecraft_of(link), read);
     }
-    return {eta, r * offsets.inverse_modulation[link]};
+    return r * offsets.inverse_modulation[link];
 }
 
 // A link's eta and r with what arrives: the far bench's share of eta and, if `paired`, of r.
@@ -82,10 +100,10 @@ extern "C" __global__ void make_sent(Streams streams, StreamOffsets offsets, Win
     const long long k = thread_sample(), index = window.start + k;
     if (index >= window.stop) return;
     const int left = blockIdx.y, right = RIGHT_BENCH[left];
-    window.sent[left][k] = sent_by(streams, offsets, left, index);
-    window.sent[right][k] = sent_by(streams, offsets, right, index);
+    window.sent[left][k] = sent_by(streams, offsets, left, At{index});
+    window.sent[right][k] = sent_by(streams, offsets, right, At{index});
     if (streams.ref_sideband[0] == nullptr) return;
-    window.modulation[left][k] = modulation_on(streams, offsets, left, index);
+    window.modulation[left][k] = modulation_on(streams, offsets, left, At{index});
 }
 
 // Makes eta and r of link blockIdx.y, with what was sent one light travel time earlier.
@@ -102,8 +120,9 @@ extern "C" __global__ void first_pass(Streams streams, StreamOffsets offsets, Wi
     const Compensation extra = {COMPENSATED ? light.lost : 0.0, 0.0};
     const Pair received = paired ? interpolate<true>(far, index, light.value, extra)
                                  : interpolate<false>(far, index, light.value, extra);
-    const Pair whole = taken_in(own_terms(streams, offsets, link, index), received, offsets, link,
-                                -doppler * light.rate, clock, paired);
+    const Pair own = {own_eta(streams, offsets, link, At{index}),
+                      own_r(streams, offsets, link, At{index})};
+    const Pair whole = taken_in(own, received, offsets, link, -doppler * light.rate, clock, paired);
     window.eta[link][k] = whole.first;
     if (clock != CLOCK_OFF) window.r[link][k] = whole.second;
 }

@@ -27,8 +27,8 @@ __device__ __forceinline__ double operator+(double value, Level level) { return 
 __device__ __forceinline__ double restored(double value, double level) { return value + level; }
 
 template <class Stream>
-__device__ __forceinline__ Level level_of(Stream stream, const Piece& piece) {
-    return {typical_sample(stream, piece)};
+__device__ __forceinline__ Level level_of(Stream stream, const Window& window, const Piece& piece) {
+    return {typical_sample(stream, window, piece)};
 }
 #else
 // For all but the lowest floors, doubles have digits enough to do without a level.
@@ -43,7 +43,7 @@ __device__ __forceinline__ double operator+(double value, Level) { return value;
 __device__ __forceinline__ double restored(double value, double) { return value; }
 
 template <class Stream>
-__device__ __forceinline__ Level level_of(Stream, const Piece&) { return {}; }
+__device__ __forceinline__ Level level_of(Stream, const Window&, const Piece&) { return {}; }
 #endif
 
 __device__ __forceinline__ double excess_at(const Reading& reading, const Piece& piece, int n) {
@@ -51,16 +51,13 @@ __device__ __forceinline__ double excess_at(const Reading& reading, const Piece&
 }
 
 struct Staged {
-    double samples[padded(MOST_STAGED)];
-    float differences[padded(MOST_STAGED)];
+    double samples[SLOTS];
+    float differences[SLOTS];
 };
 
 __device__ __forceinline__ void stage_differences(Staged& staged, int count) {
-    for (int k = threadIdx.x; k + 1 < count; k += blockDim.x) {
-        const double step = staged.samples[padded(k + 1)] - staged.samples[padded(k)];
-        staged.differences[padded(k)] = static_cast<float>(step);
-    }
-    __syncthreads();
+    stage_differences(staged.differences, staged.samples, count,
+                      [](double late, double early) { return static_cast<float>(late - early); });
 }
 
 // What float32 can add to the first-order term: the second-order one, and the OUTER taps.
@@ -114,28 +111,24 @@ __device__ __forceinline__ Run expanded(const Staged& staged, const Reading& rea
     return constant;
 }
 
-template <class Stream>
 __device__ __forceinline__ Run read_eta(Staged& staged, const Reading& reading, const Piece& piece,
-                                        Stream stream, Level level) {
-    const int count = piece.length + ORDER + 2 * SPARE_TAPS;
-    const auto less_level = [&](long long index) { return stream(index) - level.value; };
-    stage(staged.samples, less_level, piece.first + reading.tap - SPARE_TAPS, count);
+                                        const Share& taps, Level level) {
+    const int count = piece.length + ETA_OVERHANG;
+    stage(staged.samples, taps, count, [&](double sample) { return sample - level.value; });
     if (reading.form == FORM_COPY) return copied(staged.samples, SPARE_TAPS + LEAD);
     if (reading.form == FORM_EXACT) return evaluated(staged.samples, reading, piece, count);
     stage_differences(staged, count);
     return expanded(staged, reading, piece);
 }
 
-template <class Stream>
 __device__ __forceinline__ Run read_r(Staged& staged, const Reading& reading, const Piece& piece,
-                                      Stream stream, bool) {
-    stage(staged.samples, stream, piece.first + reading.r_tap, piece.length + R_ORDER);
+                                      const Share& taps, bool) {
+    const int count = piece.length + R_ORDER;
+    stage(staged.samples, taps, count, [](double sample) { return sample; });
     Run run = copied(staged.samples, R_ORDER / 2);
     if (reading.form == FORM_COPY) return run;
-    stage_differences(staged, piece.length + R_ORDER);
+    stage_differences(staged, count);
 #pragma unroll
-    for (int n = 0; n < RUN; ++n) {
-        run.at[n] += change_of_r(reading, piece, n, [&](int k) { return staged.differences[k]; });
-    }
+    for (int n = 0; n < RUN; ++n) run.at[n] += change_of_r(reading, piece, n, staged.differences);
     return run;
 }

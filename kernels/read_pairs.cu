@@ -28,8 +28,8 @@ __device__ __forceinline__ double restored(FloatPair value, double level) {
 }
 
 template <class Stream>
-__device__ __forceinline__ Level level_of(Stream stream, const Piece& piece) {
-    return {typical_sample(stream, piece)};
+__device__ __forceinline__ Level level_of(Stream stream, const Window& window, const Piece& piece) {
+    return {typical_sample(stream, window, piece)};
 }
 
 __device__ __forceinline__ FloatPair excess_at(const Reading& reading, const Piece& piece, int n) {
@@ -39,18 +39,14 @@ __device__ __forceinline__ FloatPair excess_at(const Reading& reading, const Pie
 
 struct Staged {
     union {
-        FloatPair samples[padded(MOST_STAGED)];
-        double exact[padded(MOST_STAGED)];  // for direct evaluation
+        FloatPair samples[SLOTS];
+        double exact[SLOTS];  // for direct evaluation
     };
-    FloatPair differences[padded(MOST_STAGED)];
+    union {
+        FloatPair differences[SLOTS];
+        float differences_of_r[SLOTS];  // one float holds such a difference well enough
+    };
 };
-
-__device__ __forceinline__ void stage_differences(Staged& staged, int count) {
-    for (int k = threadIdx.x; k + 1 < count; k += blockDim.x) {
-        staged.differences[padded(k)] = staged.samples[padded(k + 1)] - staged.samples[padded(k)];
-    }
-    __syncthreads();
-}
 
 // What the stencil adds to its middle tap. The weights at the centre of the run are made once, as
 // pairs, and each sample adds what its own shift changes in plain floats.
@@ -99,23 +95,21 @@ __device__ __forceinline__ Run beyond_middle(const Staged& staged, const Reading
     return sums;
 }
 
-template <class Stream>
 __device__ __forceinline__ Run read_eta(Staged& staged, const Reading& reading, const Piece& piece,
-                                        Stream stream, Level level) {
-    const int count = piece.length + ORDER + 2 * SPARE_TAPS;
-    const long long first = piece.first + reading.tap - SPARE_TAPS;
-    const auto varying = [&](long long index) { return stream(index) - level.value; };
+                                        const Share& taps, Level level) {
+    const int count = piece.length + ETA_OVERHANG;
     Run run;
     if (reading.form == FORM_EXACT) {
-        stage(staged.exact, varying, first, count);
+        stage(staged.exact, taps, count, [&](double sample) { return sample - level.value; });
         const RunOf<double> exact = evaluated(staged.exact, reading, piece, count);
 #pragma unroll
         for (int n = 0; n < RUN; ++n) run.at[n] = signal(exact.at[n]);
         return run;
     }
-    stage(staged.samples, [&](long long index) { return signal(varying(index)); }, first, count);
+    stage(staged.samples, taps, count, [&](double sample) { return signal(sample - level.value); });
     if (reading.form == FORM_COPY) return copied(staged.samples, SPARE_TAPS + LEAD);
-    stage_differences(staged, count);
+    stage_differences(staged.differences, staged.samples, count,
+                      [](FloatPair late, FloatPair early) { return late - early; });
     run = beyond_middle(staged, reading, piece);
     const Run middle = copied(staged.samples, SPARE_TAPS + LEAD);
 #pragma unroll
@@ -124,24 +118,21 @@ __device__ __forceinline__ Run read_eta(Staged& staged, const Reading& reading, 
 }
 
 // A measured r is a pure number. A linear one is a signal, which a beat note will multiply.
-template <class Stream>
 __device__ __forceinline__ Run read_r(Staged& staged, const Reading& reading, const Piece& piece,
-                                      Stream stream, bool is_signal) {
-    const int scale = is_signal ? SIGNAL_SCALE : 0, count = piece.length + R_ORDER;
-    const auto paired = [&](long long index) { return pair_of(stream(index), scale); };
-    stage(staged.samples, paired, piece.first + reading.r_tap, count);
+                                      const Share& taps, bool is_signal) {
+    const int count = piece.length + R_ORDER;
+    const int scale = is_signal ? SIGNAL_SCALE : 0;
+    stage(staged.samples, taps, count, [&](double sample) { return pair_of(sample, scale); });
     Run run = copied(staged.samples, R_ORDER / 2);
     if (reading.form == FORM_COPY) return run;
-    // One float holds a difference of r well enough.
-    for (int k = threadIdx.x; k + 1 < count; k += blockDim.x) {
-        const FloatPair early = staged.samples[padded(k)], late = staged.samples[padded(k + 1)];
-        staged.differences[padded(k)].high = (late.high - early.high) + (late.low - early.low);
-    }
-    __syncthreads();
-    const auto difference = [&](int k) { return staged.differences[k].high; };
+    const auto minus = [](FloatPair late, FloatPair early) {
+        return (late.high - early.high) + (late.low - early.low);
+    };
+    stage_differences(staged.differences_of_r, staged.samples, count, minus);
 #pragma unroll
     for (int n = 0; n < RUN; ++n) {
-        run.at[n] = run.at[n] + FloatPair{change_of_r(reading, piece, n, difference), 0.0f};
+        const float change = change_of_r(reading, piece, n, staged.differences_of_r);
+        run.at[n] = run.at[n] + FloatPair{change, 0.0f};
     }
     return run;
 }

@@ -4,11 +4,23 @@
 // each reading the block first stages the taps of its piece. A thread then loads each tap and each
 // weight once for its whole run. Every thread of a block must call the functions here together.
 
-// A gap after each run spreads the threads of a warp over all banks of shared memory.
-__device__ constexpr int padded(int place) { return place + place / RUN; }
+// A stencil may move by a sample to either side within a tile, and by no more.
+constexpr int SPARE_TAPS = 1;
+// A reading of eta stages so many samples beyond the length of its piece.
+constexpr int ETA_OVERHANG = ORDER + 2 * SPARE_TAPS;
+// A thread stages at most so many samples. The smallest block is one warp.
+constexpr int SHARE = RUN + (ETA_OVERHANG + 31) / 32;
+// In shared memory each run is a column. With 4 more than a multiple of 8 columns, a warp meets no
+// conflict of banks, whether its threads take neighbouring runs or neighbouring samples.
+constexpr int COLUMNS = (TILE_THREADS + (ETA_OVERHANG + RUN - 1) / RUN + 3) / 8 * 8 + 4;
+constexpr int SLOTS = RUN * COLUMNS;
 
-// Where the thread finds what lies `place` samples past the start of its run.
-__device__ __forceinline__ int in_run(int place) { return threadIdx.x * (RUN + 1) + padded(place); }
+// Where the sample lies that is `place` samples past the start of the run in `column`.
+__device__ __forceinline__ int slot(unsigned place, int column = 0) {
+    return place % RUN * COLUMNS + place / RUN + column;
+}
+
+__device__ __forceinline__ int in_run(int place) { return slot(place, threadIdx.x); }
 
 template <class Value>
 struct RunOf {
@@ -31,9 +43,6 @@ struct Piece {
     }
 };
 
-// A stencil may move by a sample to either side within a tile, and by no more.
-enum { SPARE_TAPS = 1, MOST_STAGED = RUN * TILE_THREADS + ORDER + 2 * SPARE_TAPS };
-
 // The staged samples, as `interpolate` wants a stream.
 struct StagedRow {
     const double* samples;
@@ -42,30 +51,117 @@ struct StagedRow {
     __device__ __forceinline__ StagedRow operator+(long long skipped) const {
         return {samples, first + static_cast<int>(skipped)};
     }
-    __device__ __forceinline__ double operator[](int k) const { return samples[padded(first + k)]; }
+    __device__ __forceinline__ double operator[](int k) const { return samples[slot(first + k)]; }
 };
 
-// A function of the record's samples, which is NaN outside the window.
+// A thread's share of the samples that its block reads: sample n is n blocks past the thread.
+struct Share {
+    double at[SHARE];
+
+    __device__ __forceinline__ double operator[](int n) const { return at[n]; }
+};
+
 template <class Function>
-__device__ __forceinline__ auto within(const Window& window, Function function) {
-    return [=, start = window.start, stop = window.stop](long long index) {
-        return index >= start && index < stop ? function(index) : nan("");
-    };
+__device__ __forceinline__ Share share_of(Function of_number) {
+    Share share;
+#pragma unroll
+    for (int n = 0; n < SHARE; ++n) share.at[n] = of_number(n);
+    return share;
 }
 
-// The piece's first or last sample, whichever is no gap.
+__device__ __forceinline__ Share operator+(const Share& a, const Share& b) {
+    return share_of([&](int n) { return a[n] + b[n]; });
+}
+__device__ __forceinline__ Share operator-(const Share& a, const Share& b) {
+    return share_of([&](int n) { return a[n] - b[n]; });
+}
+__device__ __forceinline__ Share operator-(const Share& a, double b) {
+    return share_of([&](int n) { return a[n] - b; });
+}
+__device__ __forceinline__ Share operator*(const Share& a, double b) {
+    return share_of([&](int n) { return a[n] * b; });
+}
+
+// Reads a thread's share of `count` samples of a stream, as NaN outside the window. All its loads
+// are under way before the first is used, so they wait for memory together.
+struct Fetcher {
+    long long first;        // the thread's first sample
+    unsigned place, room;   // its place among the samples in the window, and how many those are
+
+    __device__ __forceinline__ Fetcher(const Window& window, long long start, int count)
+        : first(start + threadIdx.x) {
+        const int skipped = min(max(window.start - start, 0LL), 0LL + count);
+        place = threadIdx.x - skipped;
+        room = min(max(window.stop - start, 0LL), 0LL + count) - skipped;
+    }
+
+    // A place before the window wraps round, and so lies beyond it too.
+    __device__ __forceinline__ bool has(int n) const { return place + n * blockDim.x < room; }
+
+    __device__ __forceinline__ Share operator()(const double* row) const {
+        const double* const mine = row + first;
+        return share_of([&](int n) { return has(n) ? mine[n * blockDim.x] : nan(""); });
+    }
+};
+
+__device__ __forceinline__ Fetcher eta_taps(const Window& window, const Reading& reading,
+                                            const Piece& piece) {
+    return {window, piece.first + reading.tap - SPARE_TAPS, piece.length + ETA_OVERHANG};
+}
+
+__device__ __forceinline__ Fetcher r_taps(const Window& window, const Reading& reading,
+                                          const Piece& piece) {
+    return {window, piece.first + reading.r_tap, piece.length + R_ORDER};
+}
+
+// The piece's first or last sample, whichever is no gap. `stream` is a function of an At.
 template <class Stream>
-__device__ __forceinline__ double typical_sample(Stream stream, const Piece& piece) {
+__device__ __forceinline__ double typical_sample(Stream stream, const Window& window,
+                                                 const Piece& piece) {
     const auto is_finite = [](double x) { return (__double2hiint(x) >> 20 & 0x7ff) != 0x7ff; };
-    double value = stream(piece.first);
-    if (!is_finite(value)) value = stream(piece.first + piece.length - 1);
+    const auto sample = [&](long long index) {
+        return index >= window.start && index < window.stop ? stream(At{index}) : nan("");
+    };
+    double value = sample(piece.first);
+    if (!is_finite(value)) value = sample(piece.first + piece.length - 1);
     return is_finite(value) ? value : 0.0;
 }
 
-template <class Value, class Stream>
-__device__ __forceinline__ void stage(Value* samples, Stream stream, long long first, int count) {
+template <class Value, class Conversion>
+__device__ __forceinline__ void stage(Value* samples, const Share& share, int count,
+                                      Conversion converted) {
     __syncthreads();  // the last reading is over
-    for (int k = threadIdx.x; k < count; k += blockDim.x) samples[padded(k)] = stream(first + k);
+#pragma unroll
+    for (int n = 0; n < SHARE; ++n) {
+        if (n >= RUN && threadIdx.x + n * blockDim.x >= count) break;
+        samples[slot(threadIdx.x, n * (blockDim.x / RUN))] = converted(share[n]);
+    }
+    __syncthreads();
+}
+
+// Stages the difference of each of `count` staged samples from the next, as `minus` takes it.
+template <class Difference, class Value, class Subtraction>
+__device__ __forceinline__ void stage_differences(Difference* differences, const Value* samples,
+                                                  int count, Subtraction minus) {
+    Value run[RUN + 1];
+#pragma unroll
+    for (int n = 0; n <= RUN; ++n) run[n] = samples[in_run(n)];
+#pragma unroll
+    for (int n = 0; n < RUN; ++n) differences[in_run(n)] = minus(run[n + 1], run[n]);
+#pragma unroll 1
+    for (int k = RUN * blockDim.x + threadIdx.x; k + 1 < count; k += blockDim.x) {
+        differences[slot(k)] = minus(samples[slot(k + 1)], samples[slot(k)]);
+    }
+    __syncthreads();
+}
+
+// Brings a reading into shared memory, where a load of its weights takes no trip to L2.
+__device__ __forceinline__ void hold(Reading& held, const Reading& stored) {
+    __syncthreads();  // what was held is no longer read
+#pragma unroll 1
+    for (int k = threadIdx.x; k < READING_WORDS; k += blockDim.x) {
+        words_of(held)[k] = words_of(stored)[k];
+    }
     __syncthreads();
 }
 
@@ -97,14 +193,13 @@ __device__ __forceinline__ RunOf<double> evaluated(const double* samples, const 
 }
 
 // What r changes by from its middle tap, given the staged differences of its samples.
-template <class Differences>
 __device__ __forceinline__ float change_of_r(const Reading& reading, const Piece& piece, int n,
-                                             Differences difference) {
+                                             const float* differences) {
     float change = 0.0f;
 #pragma unroll
     for (int j = 0; j < R_ORDER; ++j) {
         const float weight = reading.of_r[j] + (piece.x_single + n) * reading.r_slope[j];
-        change += weight * difference(in_run(n + j));
+        change += weight * differences[in_run(n + j)];
     }
     return change;
 }

@@ -4,10 +4,10 @@
 // A value for each sample of a piece. Threads make runs, but memory wants them side by side.
 template <class Value>
 struct PieceRow {
-    Value values[padded(RUN * TILE_THREADS)];
+    Value values[SLOTS];
 
     __device__ __forceinline__ Value& in_my_run(int n) { return values[in_run(n)]; }
-    __device__ __forceinline__ Value& operator[](int k) { return values[padded(k)]; }
+    __device__ __forceinline__ Value& operator[](int k) { return values[slot(k)]; }
 };
 
 // The whole first pass for a piece of one link. What the far bench sends is made as it is staged.
@@ -17,31 +17,38 @@ extern "C" TILE_BOUNDS __global__ void first_pass_on_tiles(Streams streams, Stre
                                                            int links) {
     __shared__ Staged staged;
     __shared__ PieceRow<double> received[2];
+    __shared__ Reading reading;
     const int link = blockIdx.x % 6;
     if (!(links >> link & 1)) return;
     const Piece piece(tiles, window.start, blockIdx.x / 6);
-    const Reading& reading = reading_of(tiles, piece.tile, tiles.readings_per_tile - 6 + link);
+    hold(reading, reading_of(tiles, piece.tile, tiles.readings_per_tile - 6 + link));
 
     // M is ten times the clock noise, and so is read as eta is.
     const bool paired = streams.ref_sideband[0] != nullptr && link < 3;
 #pragma unroll 1
     for (int row = 0; row <= paired; ++row) {
-        const auto sent = within(window, [&](long long index) {
-            return row ? modulation_on(streams, offsets, (link + 1) % 3, index)
-                       : sent_by(streams, offsets, 5 - link, index);
-        });
-        const Level level = level_of(sent, piece);
-        const Run run = read_eta(staged, reading, piece, sent, level);
+        const auto sent = [&](auto read) {
+            return row ? modulation_on(streams, offsets, (link + 1) % 3, read)
+                       : sent_by(streams, offsets, 5 - link, read);
+        };
+        const Share taps = sent(eta_taps(window, reading, piece));
+        const Level level = level_of(sent, window, piece);
+        const Run run = read_eta(staged, reading, piece, taps, level);
 #pragma unroll
         for (int n = 0; n < RUN; ++n) received[row].in_my_run(n) = restored(run.at[n], level.value);
     }
+    const Fetcher read(window, piece.first, piece.length);
+    const Share eta = own_eta(streams, offsets, link, read);
+    const Share r = own_r(streams, offsets, link, read);
     __syncthreads();
 
     const int first_x = piece.first - tiles.first - piece.tile * tiles.length - tiles.length / 2;
-    for (int k = threadIdx.x; k < piece.length; k += blockDim.x) {
+#pragma unroll
+    for (int n = 0; n < RUN; ++n) {
+        if (!read.has(n)) continue;
+        const int k = threadIdx.x + n * blockDim.x;
         const long long index = piece.first + k;
-        if (index < window.start || index >= window.stop) continue;
-        Pair own = own_terms(streams, offsets, link, index);
+        Pair own = {eta[n], r[n]};
         own = taken_in(own, {received[0][k], paired ? received[1][k] : 0.0}, offsets, link,
                        smooth_excess(reading, first_x + k), clock, paired);
         // On tiles r has a shorter stencil than eta. This keeps its gaps as wide all the same.
@@ -149,30 +156,35 @@ extern "C" TILE_BOUNDS __global__ void combine_on_tiles(Window window, Tiles til
                                                         Tree tree, int clock, Output out) {
     __shared__ Staged staged;
     __shared__ HeldSums held;
+    __shared__ Reading readings[2];  // of this edge and the next, by turns
     const Piece piece(tiles, out.start, blockIdx.x);
     const long long skipped = blockIdx.y * out.record_size - window.start;
-    const auto stream = [&](const double* row) {
-        return within(window, [=](long long index) { return row[skipped + index]; });
-    };
     PieceSums sums(held, out, piece);
     Run state = {}, stack[STACK_DEPTH];
     stack[0] = state;
+    if (tree.edge_count > 0) hold(readings[0], reading_of(tiles, piece.tile, 0));
 
     for (int number = 0; number < tree.edge_count; ++number) {
         const Edge edge = tree.edges[number];
-        const Reading& reading = reading_of(tiles, piece.tile, number);
+        const Reading& reading = readings[number % 2];
         if (clock != CLOCK_OFF && edge.restore >= 0) state = stack[edge.restore];
         if (clock != CLOCK_OFF && edge.save >= 0) stack[edge.save] = state;
 
+        const bool needs_eta = edge.last_use > edge.first_use;
+        const bool needs_r =
+            (clock == CLOCK_LINEAR && edge.link < 3) || (clock != CLOCK_OFF && edge.steps);
+        const auto eta_of = [&](auto read) { return read(window.eta[edge.link] + skipped); };
+        const auto r_of = [&](auto read) { return read(window.r[edge.link] + skipped); };
+        const Share taps = needs_eta ? eta_of(eta_taps(window, reading, piece)) : Share{};
+        const Share taps_of_r = needs_r ? r_of(r_taps(window, reading, piece)) : Share{};
+        const Level level = needs_eta ? level_of(eta_of, window, piece) : Level{};
+        if (number + 1 < tree.edge_count) {
+            hold(readings[(number + 1) % 2], reading_of(tiles, piece.tile, number + 1));
+        }
+
         Run eta = {}, r = {};
-        Level level = {};
-        if (edge.last_use > edge.first_use) {
-            level = level_of(stream(window.eta[edge.link]), piece);
-            eta = read_eta(staged, reading, piece, stream(window.eta[edge.link]), level);
-        }
-        if ((clock == CLOCK_LINEAR && edge.link < 3) || (clock != CLOCK_OFF && edge.steps)) {
-            r = read_r(staged, reading, piece, stream(window.r[edge.link]), clock == CLOCK_LINEAR);
-        }
+        if (needs_r) r = read_r(staged, reading, piece, taps_of_r, clock == CLOCK_LINEAR);
+        if (needs_eta) eta = read_eta(staged, reading, piece, taps, level);
         if (clock == CLOCK_MEASURED) {
             const Number offset = level.plus(offsets.eta[edge.link]);
 #pragma unroll

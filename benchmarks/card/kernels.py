@@ -11,6 +11,8 @@ from statistics import median
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 import gputdi
 from benchmarks.card.parts import Tell
 from benchmarks.card.sizes import IS_REHEARSAL, SIZES
@@ -23,15 +25,24 @@ from gputdi.diagnostics.benchmark.timing import hardware
 from gputdi.diagnostics.workloads import Call, difference, rows_of, tolerance_of, totals, workloads
 from gputdi.engine.precision import wants_pairs
 from gputdi.utils.cores import usable_cores
-from gputdi.utils.kernel_files import compiled_kernel
+from gputdi.utils.kernel_files import compiled_kernel, kernel_text
 
 _ROUNDS = 1 if IS_REHEARSAL else 7
+# One thread takes some tenths of a millisecond for so many rounds of peak.cu.
+_BUSY_ROUNDS = 1 << 16
 _MAIN_WORK = "U16_3 from totals", "X2, Y2, Z2 from totals"
 # By constant of gputdi.backends.cuda.source: the kernels that it shapes, and the values to try.
 _VARIANTS = {
-    "_TILE_BLOCKS": ("on_tiles", (4, 6)),
-    "DECIMATE_RUN": ("decimate", (4, 16)),
+    "_TILE_BLOCKS": ("on_tiles", (5, 7)),
+    "DECIMATE_RUN": ("decimate", (2, 8)),
 }
+
+
+def _busy_launch() -> Callable[[], None]:
+    """A launch that occupies the stream. An idle card would time the host's next launch too."""
+    cupy = import_module("cupy")
+    kernel = compiled_kernel(cupy.cuda.runtime.getDevice(), kernel_text("peak.cu"), "peak_floats")
+    return partial(kernel, (1,), (1,), (np.int32(_BUSY_ROUNDS), cupy.zeros(1, np.float32)))
 
 
 def launch_seconds(call: Call) -> dict[str, float]:
@@ -39,9 +50,12 @@ def launch_seconds(call: Call) -> dict[str, float]:
     cuda, launch = import_module("cupy").cuda, import_module("gputdi.backends.cuda.launch")
     compiled, events = launch.compiled_kernel, list[tuple[str, Any, Any]]()
 
+    keep_busy = _busy_launch()
+
     def between_events(device: int, text: str, name: str) -> Callable[..., None]:
         def timed(*arguments: Any) -> None:
             kernel, start, stop = compiled(device, text, name), cuda.Event(), cuda.Event()
+            keep_busy()
             start.record()
             kernel(*arguments)
             stop.record()

@@ -3,7 +3,7 @@
 # Input samples. A processor wants its caches, and a GPU enough blocks for all its multiprocessors.
 CHUNK_SIZES = {"cuda": 1 << 21, "cpu": 1 << 17, "numpy": 1 << 16}
 # More threads than this would only wait for the GIL and the bus.
-MOST_THREADS_ON_A_GPU = 8
+MOST_THREADS_ON_A_GPU = 4
 # In seconds: each span of the tilt fit lasts from about three hours to half a day.
 TILT_SPAN_LIMITS = (10_000.0, 43_200.0)
 # In seconds: the time between the samples of an L1 file, which is Mojito's.

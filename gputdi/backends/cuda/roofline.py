@@ -32,21 +32,21 @@ WORK = {
     "delay in float32": {"double": Work(12, 99, 1, 16), "mixed": Work(12, 99, 1, 16)},
     "delay_chain of eight links": {"double": Work(335, 0, 3, 16), "mixed": Work(335, 0, 3, 16)},
     "U16_3 from fluctuations": {
-        "double": Work(1113, 306, 43, 368),
-        "mixed": Work(162, 5883, 45, 375),
+        "double": Work(1119, 297, 34, 372),
+        "mixed": Work(170, 5883, 35, 386),
     },
-    "U16_3 from totals": {"double": Work(1246, 575, 48, 368), "mixed": Work(398, 5481, 46, 374)},
+    "U16_3 from totals": {"double": Work(1251, 561, 37, 372), "mixed": Work(406, 5481, 36, 386)},
     "X2, Y2, Z2 from totals": {
-        "double": Work(3091, 1594, 126, 517),
-        "mixed": Work(755, 14811, 119, 531),
+        "double": Work(3101, 1550, 95, 527),
+        "mixed": Work(771, 14811, 92, 562),
     },
     "X2, Y2, Z2 from totals, planned": {
-        "double": Work(3047, 1594, 122, 482),
-        "mixed": Work(702, 14809, 116, 481),
+        "double": Work(3062, 1550, 94, 488),
+        "mixed": Work(717, 14809, 89, 507),
     },
-    "X2, Y2, Z2 from eta": {"double": Work(2256, 240, 72, 121), "mixed": Work(444, 10752, 71, 133)},
+    "X2, Y2, Z2 from eta": {"double": Work(2254, 241, 59, 135), "mixed": Work(444, 10752, 60, 167)},
     "X2, Y2, Z2 from a waveform": {
-        "double": Work(3823, 240, 99, 184),
-        "mixed": Work(2011, 10750, 97, 196),
+        "double": Work(3821, 241, 86, 199),
+        "mixed": Work(2011, 10750, 87, 230),
     },
 }

@@ -27,10 +27,11 @@ PARTS = 32
 RUN = 4
 # A block on tiles has at most so many threads.
 TILE_THREADS = 128
-# Above this order, float pairs need the registers of one block fewer on a multiprocessor.
+# Above this order, a stencil's taps and weights take many more registers.
 _LONG_STENCIL = 23
-# The compiler is to leave registers for so many of those blocks on a multiprocessor.
-_TILE_BLOCKS = 3
+# The compiler is to leave registers for so many of those blocks on a multiprocessor, which hide
+# each other's waits for memory. Float pairs and long stencils need more registers, and get fewer.
+_TILE_BLOCKS = 6
 _FILES = (
     "interpolation.cu",
     "decimate.cu",
@@ -51,7 +52,7 @@ _TILE_FILES = {
 # A thread of `shift.cu` works out its weights once for so many rows.
 ROWS_OF_A_THREAD = 16
 # A thread of `decimate.cu` makes so many neighbouring outputs.
-DECIMATE_RUN = 8
+DECIMATE_RUN = 4
 # Its blocks have so many threads.
 DECIMATE_THREADS = 128
 # So many fit within the 4 kB of a kernel's arguments.
@@ -101,7 +102,8 @@ def template_source() -> str:
 
 def _constants(order: int, pairs: bool) -> list[str]:
     taps = stencil(order)
-    blocks = _TILE_BLOCKS - (pairs and order > _LONG_STENCIL)
+    is_short = order <= _LONG_STENCIL
+    blocks = (_TILE_BLOCKS - 2 * pairs) // (1 if is_short else 2)
     spreads, slopes, intercepts = taps.pairs.T.tolist()
     numbers = {
         "ORDER": order,
@@ -124,6 +126,7 @@ def _constants(order: int, pairs: bool) -> list[str]:
         "TILE_THREADS": TILE_THREADS,
         "READING_DOUBLES": reading_doubles(order, pairs),
         "PAIRS": int(pairs),
+        "IS_SHORT_STENCIL": int(is_short),
         "ROWS_OF_A_THREAD": ROWS_OF_A_THREAD,
         "DECIMATE_RUN": DECIMATE_RUN,
         "DECIMATE_THREADS": DECIMATE_THREADS,

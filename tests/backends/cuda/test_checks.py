@@ -80,10 +80,11 @@ def test_kernels_run_clean(driver):
     [
         ("ORDER + fading < batch.size", "ORDER + fading <= batch.size", "outside"),
         ("window.sent[left][k] =", "window.sent[left][k / 2] =", "race"),
-        ("index >= start && index < stop", "true", "outside"),
+        ("place + n * blockDim.x < room", "true", "outside"),
         ("__syncthreads();  // the last reading is over", "", "race"),
+        ("__syncthreads();  // what was held is no longer read", "", "race"),
     ],
-    ids=["read past the end", "shared store", "unguarded tile", "no barrier"],
+    ids=["read past the end", "shared store", "unguarded tile", "no barrier", "reading replaced"],
 )
 def test_a_planted_fault_is_caught(driver, intact, faulty, report):
     assert report in edge_cases(intact, faulty)[1]

@@ -22,9 +22,10 @@ pytest.importorskip("cuda.bindings.nvrtc")
 def test_kernels_compile_without_spills(architecture, order, pairs):
     usage = compile_for(f"sm_{architecture}", kernel_source(order, pairs)).usage
     assert {name: use.spilled_bytes for name, use in usage.items()} == dict.fromkeys(KERNELS, 0)
-    # Only a walk's stack, and a tile's weights as they are made, may be in local memory.
+    # Only a walk's stack, and a large reading as it is made, may be in local memory.
     local = {name for name, use in usage.items() if use.stack_bytes}
-    assert local == {"combine", "combine_on_tiles", "walk_tiles", "weigh_tiles"}
+    weighing = {"weigh_tiles"} if pairs or order > 20 else set()
+    assert local == {"combine", "combine_on_tiles", "walk_tiles"} | weighing
     # Two blocks fit in the least that any of these has: 65,536 registers and 64 KiB.
     assert 0 < 2 * max(use.shared_bytes for use in usage.values()) < 62 * 1024
     assert 2 * TILE_THREADS * max(use.registers for use in usage.values()) <= 65536
