@@ -122,8 +122,9 @@ class Burst:
 
 
 @pytest.mark.filterwarnings("ignore::gputdi.DataWarning")
-def test_noise_that_interpolation_has_lifted_is_no_burst():
-    tdi = gputdi.process(gputdi.simulate(20_000, 0.05, seed=1), AE)
+@pytest.mark.parametrize("seconds", [8000, 20_000, 50_000])
+def test_noise_that_interpolation_has_lifted_is_no_burst(seconds):
+    tdi = gputdi.process(gputdi.simulate(seconds, 0.05, seed=1), AE)
     assert not estimate(tdi, AE, Burst(), chains=16, steps=20).detected
 
 

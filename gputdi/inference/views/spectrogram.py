@@ -94,13 +94,15 @@ def _below_lifted_noise(view: WideView, trusted: float) -> WideView:
     """
     f, powers = _usable_cells(view, view.data)
     is_above = f > trusted
-    # Either no trusted frequency gives a level to compare with, or none is in doubt.
-    if is_above.all() or not is_above.any():
+    if not is_above.any():
         return view
-    in_the_octave_below = ~is_above & (f > trusted / 2)
-    just_below = measure_noise(powers[..., in_the_octave_below], _STATISTICS)
     # The power over the model's just below `trusted`, or the model's own if the data are quieter.
-    usual = max(just_below.levels.mean(), 1.0)
+    # A short record has no cell there.
+    usual = 1.0
+    in_the_octave_below = ~is_above & (f > trusted / 2)
+    if in_the_octave_below.any():
+        just_below = measure_noise(powers[..., in_the_octave_below], _STATISTICS)
+        usual = max(just_below.levels.mean(), usual)
     eigenchannels = len(powers)
     for band in _bands(f[is_above], _FINE_RATIO, _frequencies_for(_FINE_CELLS, powers)):
         measured = measure_noise(powers[..., is_above][..., band], _STATISTICS)
