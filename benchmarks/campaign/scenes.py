@@ -48,6 +48,7 @@ class Scene(NamedTuple):
     guess: Any
     snr: float  # of the truth, in the data between the gaps
     circumstances: tuple[str, ...]
+    neighbours: tuple[GalacticBinary, ...] = ()
 
 
 class _Plan(NamedTuple):
@@ -93,7 +94,8 @@ def drawn_scene(kind: str, seed: int) -> Scene:
     guess = plan.guess
     if kind == "line" and truth:
         guess = replace(guess, amplitude=truth.amplitude * _log_uniform(random, 0.01, 100))
-    return Scene(tdi, truth, guess, wanted_snr, (str(name), *sorted(holds)))
+    neighbours = tuple(_scaled(each, gain) for each in sources[1:])
+    return Scene(tdi, truth, guess, wanted_snr, (str(name), *sorted(holds)), neighbours)
 
 
 def _binary(random: np.random.Generator, holds: set[str]) -> _Plan:

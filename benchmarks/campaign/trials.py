@@ -3,7 +3,7 @@
 import time
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from benchmarks.campaign.scenes import CHANNELS, Scene, drawn_scene
 from gputdi.inference import Estimate, estimate
 from gputdi.inference.priors import PERIODS
 from gputdi.inference.results.estimate import true_values
+from gputdi.model import GalacticBinary
 
 # A result is wrong if the truth is over so many sigma from each of its modes, in some parameter.
 WRONG_SIGMAS = 5.0
@@ -64,9 +65,10 @@ def _judged(result: Trial, fit: Estimate, scene: Scene) -> Trial:
         return result._replace(outcome="not detected")
     if scene.truth is None:
         return result._replace(outcome="false alarm")
-    truth = _truth_near(fit.mean, fit, scene)
+    source = _meant(fit, scene)
+    truth = _truth_near(fit.mean, fit, source)
     sigmas = min(
-        _sigmas(_truth_near(mode.mean, fit, scene), mode.mean, mode.sigma)
+        _sigmas(_truth_near(mode.mean, fit, source), mode.mean, mode.sigma)
         for mode in fit.modes or [fit]
     )
     return result._replace(
@@ -77,9 +79,18 @@ def _judged(result: Trial, fit: Estimate, scene: Scene) -> Trial:
     )
 
 
-def _truth_near(mean: dict[str, float], fit: Estimate, scene: Scene) -> dict[str, float]:
+def _meant(fit: Estimate, scene: Scene) -> Any:
+    """The source that a guess names: the neighbour, if that alone lies within the fit's prior."""
+    if not isinstance(scene.truth, GalacticBinary):
+        return scene.truth
+    low, high = fit.priors["frequency"]
+    within = [each for each in (scene.truth, *scene.neighbours) if low <= each.frequency <= high]
+    return within[0] if within else scene.truth
+
+
+def _truth_near(mean: dict[str, float], fit: Estimate, source: Any) -> dict[str, float]:
     """The true values by name, in the one of their equal forms that lies nearest to a mean."""
-    return dict(zip(mean, true_values(replace(fit, mean=mean), scene.truth), strict=True))
+    return dict(zip(mean, true_values(replace(fit, mean=mean), source), strict=True))
 
 
 def _sigmas(truth: dict[str, float], mean: dict[str, float], sigma: dict[str, float]) -> float:
