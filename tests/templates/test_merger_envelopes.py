@@ -95,3 +95,16 @@ def test_a_surrogate_follows_the_waveform_across_its_region():
         assert max(of_22, *others) < 0.1 / 20
         # The model's 21 harmonic is not smooth in the spins where its amplitude changes sign.
         assert of_21 < 0.01
+
+
+def test_a_rough_surrogate_can_touch_the_waveform():
+    """Its error then grows as the square of the distance, where it grew in proportion."""
+    corners = np.random.default_rng(0).uniform([0.2, -1.2, -0.8], [2.5, -0.4, 0.8], (200, 3))
+    rough, point = Surrogate.spanning(None, UNIT_TIMES, corners, 2), np.array([1.0, -0.7, 0.2])
+
+    def error(surrogate, step):
+        exact = Surrogate.tangent(None, UNIT_TIMES, point + step).splines(point + step)
+        return np.abs(surrogate.splines(point + step)(UNIT_TIMES) - exact(UNIT_TIMES)).max()
+
+    for corrected, growth in ((rough.exact_at(point), 2), (rough.touching_at(point), 4)):
+        assert error(corrected, 2e-3) / error(corrected, 1e-3) == pytest.approx(growth, rel=0.1)

@@ -85,9 +85,9 @@ class Surrogate:
     @staticmethod
     def tangent(waveform: ModeFunction | None, times: np.ndarray, point: np.ndarray) -> "Surrogate":
         """The waveform and its first derivatives at a point (3,)."""
-        centre = np.clip(point, _LIMITS[0] + _STEP, _LIMITS[1] - _STEP)
-        points = centre + _STEP * np.vstack([np.eye(3), -np.eye(3)])
-        return _fitted(waveform, times, Monomials.of(centre, np.eye(3), 1), points).exact_at(point)
+        points = _around(point)
+        monomials = Monomials.of(points.mean(axis=0), np.eye(3), 1)
+        return _fitted(waveform, times, monomials, points).exact_at(point)
 
     @staticmethod
     def everywhere(waveform: ModeFunction | None) -> "Surrogate":
@@ -112,6 +112,16 @@ class Surrogate:
         coefficients = self.coefficients.copy()
         coefficients[0] += exact - self._table_at(point)
         return replace(self, coefficients=coefficients)
+
+    def touching_at(self, point: np.ndarray) -> Self:
+        """The surrogate less its error at a point (3,), and less that error's slopes there."""
+        points = _around(point)
+        errors = [_table(self.waveform, self.times, p)[1] - self._table_at(p) for p in points]
+        # The constant and the three linear terms come first.
+        solver = np.linalg.pinv(self.monomials(points)[:, :4])
+        coefficients = self.coefficients.copy()
+        coefficients[:4] += np.tensordot(solver, errors, 1)
+        return replace(self, coefficients=coefficients).exact_at(point)
 
     def faded(self, point: np.ndarray, fs: float) -> Self:
         """The surrogate without what aliases at a point (3,), for `fs` samples to a total mass."""
@@ -144,6 +154,12 @@ class Surrogate:
 
     def _table_at(self, point: np.ndarray) -> np.ndarray:
         return np.tensordot(self.monomials(point[None])[0], self.coefficients, 1)
+
+
+def _around(point: np.ndarray) -> np.ndarray:
+    """Points (6, 3) within the limits, for central differences at a point (3,)."""
+    centre = np.clip(point, _LIMITS[0] + _STEP, _LIMITS[1] - _STEP)
+    return np.asarray(centre + _STEP * np.vstack([np.eye(3), -np.eye(3)]))
 
 
 def _mixed(matrix: np.ndarray, surrogate: Surrogate) -> np.ndarray:

@@ -11,6 +11,7 @@ is sampled as the data are.
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -124,9 +125,14 @@ class Heterodyne:
 
     def everywhere(self, exact_at: np.ndarray) -> Self:
         """The likelihood for a search: exact at some values (11,), and rough at any others."""
-        rough = self.templates.rough_surrogate.since(self._unit_times[0]).at_times(self._unit_times)
-        point = surrogate_points(exact_at[None])[0]
-        return self._with(rough.exact_at(point).faded(self._point, self._samples_a_mass))
+        return self._with_rough(Surrogate.exact_at, exact_at)
+
+    def touching_at(self, values: np.ndarray) -> Self:
+        """The same with exact derivatives there too, so that it has the true minimum nearby.
+
+        Far away it is rougher than `everywhere`.
+        """
+        return self._with_rough(Surrogate.touching_at, values)
 
     def spanning(self, values: np.ndarray, degree: int) -> Self:
         """The likelihood over the region of many values, by polynomials of this degree."""
@@ -186,6 +192,13 @@ class Heterodyne:
         point = surrogate_points(values[None])[0]
         tangent = Surrogate.tangent(self.templates.like.waveform, self._unit_times, point)
         return tangent.faded(point, self._samples_a_mass)
+
+    def _with_rough(
+        self, corrected: Callable[[Surrogate, np.ndarray], Surrogate], values: np.ndarray
+    ) -> Self:
+        rough = self.templates.rough_surrogate.since(self._unit_times[0]).at_times(self._unit_times)
+        surrogate = corrected(rough, surrogate_points(values[None])[0])
+        return self._with(surrogate.faded(self._point, self._samples_a_mass))
 
     def _with(self, surrogate: Surrogate) -> Self:
         other = copy.copy(self)

@@ -38,6 +38,9 @@ _GROWTH = 20
 _FIRST_DENSITY = 8.0
 # Later ones have this share of the knots that the harmonics themselves need.
 _KNOT_SHARE = 0.8
+# One that errs by this much in the best mode's log-likelihood is made anew there, up to so often.
+_TOLERATED_ERROR = 1.0
+_MOST_REFERENCES = 5
 # So many orientations are drawn.
 _ORIENTATIONS = 1500
 # So many of those are fitted with the masses and spins held.
@@ -87,13 +90,36 @@ def sky_modes(
     while True:
         length = min(length * _GROWTH, whole_length)
         part = last_part(view, time, mass, length)
-        density = _KNOT_SHARE * Knots.density_for(heterodyne.snr)
         # Each longer part is referred to the best mode so far, and all the modes are fitted again.
-        heterodyne = Heterodyne(templates, part, chart.values(modes[0].point), density)
+        heterodyne = _referred_to(chart.values(modes[0].point), part, heterodyne)
         modes = _refitted(heterodyne, chart, modes)
         if length == whole_length:
-            modes = _with_other_valleys(heterodyne, chart, modes)
-            return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
+            break
+
+    # A better minimum has valleys of its own, and may lie further off than the heterodyne holds.
+    for _ in range(_MOST_REFERENCES):
+        before = modes[0].chi_square
+        modes = _with_other_valleys(heterodyne, chart, modes)
+        best = chart.values(modes[0].point)
+        has_settled = modes[0].chi_square > before - _CLEARLY_BETTER
+        if has_settled and _error_at(best, part, heterodyne) < _TOLERATED_ERROR:
+            break
+        heterodyne = _referred_to(best, part, heterodyne)
+        modes = _refitted(heterodyne, chart, modes)
+    return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
+
+
+def _referred_to(values: np.ndarray, view: WideView, last: Heterodyne) -> Heterodyne:
+    """A heterodyne about values (11,), with the knots that the last one's SNR needs."""
+    return Heterodyne(last.templates, view, values, _KNOT_SHARE * Knots.density_for(last.snr))
+
+
+def _error_at(values: np.ndarray, view: WideView, heterodyne: Heterodyne) -> float:
+    """By how much a view's heterodyne misses the dense log-likelihood of some values (11,)."""
+    exact = float(view.log_likelihood_of(heterodyne.templates.dense(view, values)))
+    chi_square = float((heterodyne.everywhere(values).residuals(values[None]) ** 2).sum())
+    # At the reference, the height is exact and chi squared is the target's square.
+    return abs(heterodyne.height + (heterodyne.form.target_square - chi_square) / 2 - exact)
 
 
 def refitted_modes(
@@ -131,13 +157,13 @@ def _polished(
     that point to where the last one ended.
     """
     for _ in range(_MOST_POLISHES):
-        problem = least_squares(heterodyne.everywhere(chart.values(point)), chart)
+        problem = least_squares(heterodyne.touching_at(chart.values(point)), chart)
         at_the_start = (problem.residuals(point[None]) ** 2).sum()
         minimum = descend(problem, point)
         point = minimum.point
         if minimum.chi_square > at_the_start - _POLISHED:
             break
-    return minimum, problem
+    return minimum, least_squares(heterodyne.everywhere(chart.values(point)), chart)
 
 
 def _likeliest_shape(
