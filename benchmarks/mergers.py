@@ -25,11 +25,7 @@ from benchmarks.inference import CHANNELS, DAY, draw
 from benchmarks.timing import medians, wall_clock
 from gputdi.inference import Likelihood, estimate, snr
 from gputdi.inference.results.estimate import true_values
-from gputdi.inference.sources.merger.parameters import (
-    MERGER_PARAMETERS,
-    mass_in_seconds,
-    merger_values,
-)
+from gputdi.inference.sources.merger.parameters import MERGER_PARAMETERS, merger_values
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.utils.cores import join_a_pool
@@ -99,7 +95,7 @@ def ranks_of_truth(seed: int, duration: float = 5 * DAY) -> Calibration | None:
     likelihood = Likelihood(tdi, CHANNELS, BlackHoleBinary())._before_search
     best = merger_values(fit.fitted)
     # The fit frees the trends about the merger, so the dense likelihood must too.
-    likelihood = likelihood.with_trends_freed(likelihood.arrival(best), mass_in_seconds(best))
+    likelihood = likelihood.with_artefacts_freed(best)
     dense = likelihood.with_noise_checked(best).exact
     error = np.abs(dense(samples[::4597]) - heights[::4597]).max()
     true = true_values(fit, source)

@@ -30,8 +30,8 @@ _RAMP_SHARE = 0.25
 _NO_DATA = 1e-4
 # The weight at the lowest frequency of a view that is faded in.
 _LEAST_WEIGHT = 1e-3
-# In Hz: a polynomial under the taper has no power above this.
-_TREND_BAND = 10 / SHORTEST_RAMP
+# A polynomial under the taper has no power above so many cycles in its stretch, or in a ramp.
+_TREND_CYCLES = 10
 # Mixes of trends below this share of the largest are only rounding.
 _LEAST_TREND = 1e-7
 
@@ -223,7 +223,8 @@ class WideView(View):
         start, fs, size = self.sampling
         times = start + np.arange(size) / fs
         taper = to_host(self.taper)
-        bins = int(np.searchsorted(self.f, _TREND_BAND)) + 1
+        shortest = min([SHORTEST_RAMP, *(trend.stop - trend.start for trend in trends)])
+        bins = int(np.searchsorted(self.f, _TREND_CYCLES / shortest)) + 1
         spectra = []
         for trend in trends:
             x = 2 * (times - trend.start) / (trend.stop - trend.start) - 1

@@ -60,6 +60,10 @@ _OWN_SECONDS = 600.0
 _SHORT_STRETCH = 8000.0
 # The trends of so many stretches are left free, the last before the merger.
 _MOST_FREE_TRENDS = 10
+# A straight line over so many samples stands for an impulse, whose exact time is then free.
+_IMPULSE_SAMPLES = 10
+# It is left free if that lowers chi squared by this much, as noise does in under 1% of fits.
+_LOUD_IMPULSE = 17.0
 
 
 class TimedEvent(NamedTuple):
@@ -140,9 +144,9 @@ class MergerLikelihood(SourceLikelihood):
             return None
         # The guess stands for the search's result: other transients become gaps, the noise is
         # checked with the guess subtracted, and the guess becomes the reference.
-        merger = self.arrival(values), mass_in_seconds(values)
-        alone = self.setting_aside(self.apart_from(*merger, self.transients))
-        return alone.with_trends_freed(*merger).with_noise_checked(values).referred_to(values)
+        others = self.apart_from(self.arrival(values), mass_in_seconds(values), self.transients)
+        alone = self.setting_aside(others).with_artefacts_freed(values)
+        return alone.with_noise_checked(values).referred_to(values)
 
     def arrival(self, values: np.ndarray) -> float:
         """The time in seconds at which a merger shows at the constellation."""
@@ -182,6 +186,25 @@ class MergerLikelihood(SourceLikelihood):
         ]
         view = self.host_view.with_free_trends(tuple(short[-_MOST_FREE_TRENDS:]))
         return replace(self, host_view=view, heterodyne=None)
+
+    def with_artefacts_freed(self, values: np.ndarray) -> Self:
+        """The likelihood that ignores where sampled templates near these values differ from data.
+
+        That is in the trends of short stretches, and sometimes in an impulse at the merger. What a
+        coarsely sampled template aliases to zero frequency has that shape. TDI leaves so little
+        noise there that, on short arms, it can be loud.
+        """
+        time = self.arrival(values)
+        freed = self.with_trends_freed(time, mass_in_seconds(values))
+        view = freed.host_view
+        reach = _IMPULSE_SAMPLES / 2 / view.sampling.fs
+        impulse = Trend(time - reach, time + reach, degree=1)
+        blind = view.with_free_trends((*view.free_trends, impulse))
+        with_it, without_it = (
+            each.snr_of(each.data - self.templates.dense(each, values)) ** 2
+            for each in (view, blind)
+        )
+        return replace(freed, host_view=blind) if with_it - without_it > _LOUD_IMPULSE else freed
 
     def with_noise_checked(self, values: np.ndarray | None) -> Self:
         """The likelihood whose noise was held against the data, less the merger of these values."""

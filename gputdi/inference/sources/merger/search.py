@@ -143,7 +143,8 @@ def find_merger(likelihood: MergerLikelihood, progress: Progress) -> MergerDetec
             verdict = _merger_or_glitch(alone, candidate, loudest, progress)
             if isinstance(verdict, MergerModes):
                 return _detection(alone, verdict, loudest.false_alarm, tuple(rejected))
-        rejected.append(verdict)
+            glitch = verdict
+        rejected.append(glitch)
 
     # There is no merger: what remains is too faint, or every candidate was a glitch. The last one
     # may then be loud, so the false alarm is raised to the rate that counts as no detection.
@@ -188,8 +189,7 @@ def _detection(
 ) -> MergerDetection:
     """The detection of a merger, with the noise that it leaves."""
     # The scan may have misjudged the mass, on which the free trends depend.
-    merger = likelihood.arrival(modes.best), mass_in_seconds(modes.best)
-    freed = likelihood.with_trends_freed(*merger)
+    freed = likelihood.with_artefacts_freed(modes.best)
     checked = freed.with_noise_checked(modes.best)
     has_other_trends = freed.host_view.free_trends != likelihood.host_view.free_trends
     # The modes were fitted under the search's noise. That may differ from the final noise if
