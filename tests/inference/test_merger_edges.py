@@ -8,6 +8,7 @@ import pytest
 import gputdi
 from benchmarks.campaign.scenes import SILENCE
 from benchmarks.campaign.snr import dense_snr, source_of
+from benchmarks.mergers import drawn, observed
 from gputdi.inference import Catalogue, Estimate, FitError, Likelihood, estimate, forecast, snr
 from gputdi.inference.sources.merger.antenna import with_the_same_ratio
 from gputdi.inference.sources.merger.chart import Chart, turned
@@ -17,6 +18,7 @@ from gputdi.inference.sources.merger.scan import scan
 from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Orbits, Sky, mission
 from gputdi.model.response import response
 from gputdi.model.sources.harmonics import polarization_factors
+from gputdi.spectra.tapers import SHORTEST_RAMP
 
 DAY, AE = 86400.0, ["A2", "E2"]
 LISA = Instrument(noise=Noise(laser=0, clock=0))
@@ -82,6 +84,44 @@ def test_a_short_stretchs_trend_does_not_bend_a_heavy_mergers_likelihood():
     assert view.snr_of(left) < 1
 
 
+def test_what_a_light_mergers_template_aliases_does_not_count():
+    """Without noise the truth fits perfectly. On short arms the alias alone has an SNR of tens."""
+    tianqin = mission("tianqin")
+    source = replace(MERGER, mass1=1.7e5, mass2=1.2e5, spin2=-0.3, distance=0.7)
+    data = gputdi.simulate(4e4, 0.5, instrument=replace(tianqin, noise=SILENCE), source=source)
+    # Clock noise would hide the alias, if it were left in.
+    tdi = gputdi.process(data, AE, clock=True)
+    plain = Likelihood(tdi, AE, source, tianqin)._before_search
+    values = merger_values(source)
+    with_alias, without = (
+        view.snr_of(view.data - plain.templates.dense(view, values))
+        for view in (plain.host_view, plain.with_artefacts_freed(values).host_view)
+    )
+    assert with_alias > 10
+    assert without < 2
+
+
+@pytest.mark.filterwarnings("ignore::gputdi.DataWarning")
+def test_the_band_ends_below_the_laser_noise_of_short_arms_that_are_slowly_sampled():
+    data = gputdi.simulate(2 * DAY, 0.2, instrument=mission("tianqin"), seed=1)
+    view = Likelihood(gputdi.process(data, AE), AE, BlackHoleBinary())._before_search.original_view
+    powers = np.abs(view.data[:, view.f > 0.95 * view.f[-1]]) ** 2 / 2
+    assert view.f[-1] > 0.015
+    assert powers.mean() == pytest.approx(np.mean(view.taper**2), rel=0.2)
+
+
+@pytest.mark.slow
+def test_last_orbits_that_are_listed_as_a_transient_do_not_hide_their_merger():
+    source = drawn(18, 5 * DAY, least_snr=20.0)
+    likelihood = Likelihood(observed(source, 5 * DAY, 18), AE, BlackHoleBinary())
+    first, _ = likelihood._before_search.transients
+    assert 0 < likelihood._before_search.arrival(merger_values(source)) - first.stop < SHORTEST_RAMP
+    best = likelihood.best_fit()
+    at_best, at_truth = likelihood._evaluated.exact(np.array([best, merger_values(source)]))
+    assert 0 < at_best - at_truth < 15
+    assert at_truth == pytest.approx(snr(source, AE) ** 2 / 2, rel=0.3)
+
+
 def test_an_orientation_can_follow_the_sky_so_that_the_response_keeps_its_ratio():
     """Against the plain response of a constellation at rest, and a Jacobian by differences."""
     orbits = Orbits.keplerian()
@@ -118,7 +158,7 @@ def test_the_search_and_the_chains_posterior_on_the_device(cupy):
         chart = likelihood.templates.chart(source.merger_time, likelihood.priors)
         coordinates = ChainCoordinates.of(likelihood, chart)
         points = coordinates.points(merger_values(source) + 0.01 * np.eye(11)[[2, 8]])
-        found = coordinates.evaluate(points, np.random.default_rng(0), temperature=1.0)
+        found = coordinates.evaluate(points, np.random.default_rng(0))
         results.append([candidate.statistic, *found.log_posterior, *found.values[:, 4]])
     np.testing.assert_allclose(*results, rtol=1e-4)
 

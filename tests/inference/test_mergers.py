@@ -128,7 +128,7 @@ def test_the_chains_coordinates_keep_the_posterior(tdi):
     ratios = []
     for each in values[:4]:
         point, *nudged = coordinates.points(np.vstack([each, each + steps]))
-        found = coordinates.evaluate(point[None], np.random.default_rng(0), temperature=1.0)
+        found = coordinates.evaluate(point[None], np.random.default_rng(0))
         twins = each + np.outer([0, np.pi], np.eye(11)[-1])
         assert found.values[0, :6] == pytest.approx(each[:6], rel=1e-7)
         expected = np.logaddexp.reduce(likelihood(twins)) + likelihood.log_prior(each)

@@ -8,7 +8,7 @@ from gputdi.inference.priors import Priors
 from gputdi.inference.sampling.bending import Bend
 from gputdi.inference.sampling.ensemble import Evaluation, Target, sample
 from gputdi.inference.sampling.modes import mode_labels
-from gputdi.inference.sampling.moves import Block, BlockMoves
+from gputdi.inference.sampling.moves import Block, BlockMoves, PlainMoves
 from gputdi.inference.sampling.proposals import Mixture, Proposal
 
 NO_PERIODS = np.zeros(3)
@@ -49,6 +49,23 @@ def test_block_moves_find_a_mode_by_its_symmetry_and_give_it_its_weight():
     samples = sample(target, priors, 199, random, lambda *_: None).flat
     assert np.mean(samples[:, 0] < 0) == pytest.approx(0.8, abs=0.03)
     np.testing.assert_allclose(samples[:, 1:].std(axis=0), 1, atol=0.05)
+
+
+def test_hotter_chains_carry_the_cold_ones_to_a_mode_that_no_move_reaches():
+    def evaluate(points):
+        return Evaluation(two_peaks(points), two_peaks(points), points)
+
+    random, target = np.random.default_rng(1), None
+    start = peaks_at(8).drawn(64, random)
+    for temperature in (27.0, 9.0, 3.0, 1.0):
+        target = Target(evaluate, start, NO_PERIODS, PlainMoves(None), 20)._replace(
+            temperature=temperature, hotter=target
+        )
+    priors = Priors(np.array([[-99.0, 99.0]] * 3), ("x", "y", "z"))
+    chains = sample(target, priors, 199, random, lambda *_: None)
+    assert np.mean(chains.flat[:, 0] < 0) == pytest.approx(0.8, abs=0.04)
+    np.testing.assert_allclose(chains.flat[:, 1:].std(axis=0), 1, atol=0.05)
+    np.testing.assert_allclose(chains.log_likelihood.ravel(), two_peaks(chains.flat), atol=1e-12)
 
 
 def test_a_reweighted_mixture_has_the_roots_of_the_masses():

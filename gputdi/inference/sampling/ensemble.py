@@ -1,7 +1,8 @@
 """Samples a posterior with emcee's walkers, which move by differential evolution and by jumps.
 
 Differential evolution is from ter Braak (2006, Statistics and Computing 16, 239). moves.py has
-the jumps, which are fitted while the chains settle.
+the jumps, which are fitted while the chains settle. A target may also have hotter companions, with
+which its chains trade places. That is parallel tempering.
 """
 
 from collections.abc import Callable
@@ -28,10 +29,13 @@ _MOVES_A_SAMPLE = 0.5
 _MOST_THINNING = 6
 # Keeps a division by the acceptance finite if no chain has moved.
 _LEAST_ACCEPTANCE = 0.01
-# Chains of at least so many steps run again, with twice the thinning, if they have not mixed.
+# Chains of at least so many steps run again, with more thinning, if they have not mixed.
 ENOUGH_STEPS = 200
 _GOOD_R_HAT = 1.04
 _ATTEMPTS = 3
+# The new run aims at this R-hat, and is longer by a factor within these limits.
+_AIMED_R_HAT = 1.03
+_LENGTHENINGS = 2, 4
 # Chains whose R-hat is above this after a second run have not found the posterior.
 HOPELESS_R_HAT = 1.5
 
@@ -54,6 +58,9 @@ class Target(NamedTuple):
     settling_rounds: int = 8  # of `_ROUND` steps each, before any sample is kept
     # From chains that have not mixed to a target that suits them better, if there is such a way.
     renewed: Callable[["Chains"], "Target"] | None = None
+    temperature: float = 1.0  # the chains sample the posterior to the power of one over this
+    # The same posterior in the same coordinates, at a higher temperature and with as many chains.
+    hotter: "Target | None" = None
 
 
 class Chains(NamedTuple):
@@ -148,8 +155,16 @@ def sample(
             ensemble.settle(replace_lost_chains=False)
         else:
             ensemble.fit_the_jumps()
-        thinning *= 2
+        # Hotter companions are a first cure by themselves, and double the work.
+        if attempt or not target.hotter:
+            thinning *= _lengthening(r_hat)
     return chains
+
+
+def _lengthening(r_hat: float) -> int:
+    """By what factor a run must be longer to mix, if R-hat squared less 1 falls as its inverse."""
+    factor = np.nan_to_num((r_hat**2 - 1) / (_AIMED_R_HAT**2 - 1))
+    return int(np.clip(np.round(factor), *_LENGTHENINGS))
 
 
 def _worst_r_hat(chains: Chains, priors: Priors) -> float:
@@ -178,6 +193,7 @@ class _Ensemble:
             random=emcees_random,
         )
         self._state = emcee.State(target.start.copy(), *self._posterior_and_blobs(target.start))
+        self._hotter = _Ensemble(target.hotter, random) if target.hotter else None
 
     def settle(self, replace_lost_chains: bool) -> float:
         """Run a round, fit the jumps to it, and return the share of moves that were accepted."""
@@ -202,6 +218,8 @@ class _Ensemble:
     def fit_the_jumps(self) -> None:
         """Fit the moves to the last two thirds of all the steps so far."""
         self._moves.fit(np.vstack(self._history[len(self._history) // 3 :]), self._random)
+        if self._hotter:
+            self._hotter.fit_the_jumps()
 
     def _advance(self, moves: int) -> float:
         """Try so many moves of every chain, and return the share that were accepted."""
@@ -212,9 +230,28 @@ class _Ensemble:
                 self._state, has_moved = move.propose(self._model, self._state)
             self._moves.record(has_moved.mean())
             accepted += has_moved.mean() / moves
+            if self._hotter:
+                self._hotter._advance(1)
+                self._trade_places(self._hotter)
         self._gather_angles()
         self._history.append(self._state.coords.copy())
         return float(accepted)
+
+    def _trade_places(self, hotter: "_Ensemble") -> None:
+        """Let each chain swap its point with the hotter chain of the same number, if it may.
+
+        No point passes between chains of different numbers, so R-hat still compares them fairly.
+        """
+        own, other = self._state, hotter._state
+        ratio = hotter._target.temperature / self._target.temperature
+        own_if_traded, other_if_traded = other.log_prob * ratio, own.log_prob / ratio
+        with np.errstate(invalid="ignore"):
+            gains = own_if_traded + other_if_traded - own.log_prob - other.log_prob
+        trades = gains > -self._random.exponential(size=gains.size)
+        own.log_prob[trades] = own_if_traded[trades]
+        other.log_prob[trades] = other_if_traded[trades]
+        for ours, theirs in ((own.coords, other.coords), (own.blobs, other.blobs)):
+            ours[trades], theirs[trades] = theirs[trades], ours[trades]
 
     def _next_move(self) -> Any:
         """One of emcee's moves."""
@@ -247,6 +284,7 @@ class _Ensemble:
         state.blobs[is_lost] = state.blobs[donors]
 
     def _posterior_and_blobs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-posterior at points (n, axes), and blobs: the log-likelihood, then the values."""
+        """The tempered log-posterior at points (n, axes), and blobs: log-likelihood and values."""
         log_posterior, log_likelihood, values = self._target.evaluate(points)
-        return log_posterior, np.column_stack([log_likelihood, values])
+        tempered = log_posterior / self._target.temperature
+        return tempered, np.column_stack([log_likelihood, values])

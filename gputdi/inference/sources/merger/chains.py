@@ -121,25 +121,29 @@ class _Trials:
         return chains
 
     def target(self, temperature: float) -> Target:
-        """The posterior, with the log-likelihood over this temperature."""
+        """The posterior at this temperature."""
         coordinates = self._coordinates
         cold, hot = map(coordinates.points, (self._samples, self._hot_samples))
         moves = BlockMoves(
             coordinates.carried(self._modes),
             coordinates.blocks,
             coordinates.image if coordinates.has_images else None,
-            earlier=cold if len(cold) else hot,
+            earlier=cold if len(cold) and temperature == 1 else hot,
             wider=hot,
             random=self._random,
         )
-        evaluate = partial(coordinates.evaluate, random=self._random, temperature=temperature)
+        evaluate = partial(coordinates.evaluate, random=self._random)
         start = coordinates.points(self._values)
-        return Target(evaluate, start, coordinates.periods, moves, _SETTLING, self._renewed)
+        periods = coordinates.periods
+        return Target(evaluate, start, periods, moves, _SETTLING, self._renewed, temperature)
 
     def _renewed(self, chains: Chains) -> Target:
-        """The target for another try, after a whole run whose chains have not mixed."""
+        """The target for another try, after a whole run whose chains have not mixed.
+
+        Some of those stuck in a tail or a lesser mode, which hot chains leave far sooner.
+        """
         self.learn_from(chains)
-        return self.target(temperature=1.0)
+        return self.target(temperature=1.0)._replace(hotter=self.target(_HOT))
 
     def _is_within_the_surrogate(self, chains: Chains) -> bool:
         return bool(self._coordinates.likelihood.near.extent(chains.flat).max() < _SAFE_EXTENT)

@@ -120,13 +120,8 @@ class ChainCoordinates:
             covariances.append(slopes.T @ slopes / 2)
         return Mixture(np.array(centres), np.array(covariances), modes.mixture.shares, self.periods)
 
-    def evaluate(
-        self, points: np.ndarray, random: np.random.Generator, temperature: float
-    ) -> Evaluation:
-        """The posterior at some points, with the log-likelihood over a temperature.
-
-        Of two twins it is the sum, and the values are a draw.
-        """
+    def evaluate(self, points: np.ndarray, random: np.random.Generator) -> Evaluation:
+        """The posterior at some points. Of two twins it is the sum, and the values are a draw."""
         priors = self.chart.priors
         whole = np.tile(self.chart.limits[:, 0], (len(points), 1))
         whole[:, priors.free] = points
@@ -143,9 +138,7 @@ class ChainCoordinates:
             sums[is_allowed], heights[is_allowed], values[is_allowed] = found
         # Beyond the surrogate's region the heights are NaN.
         is_allowed &= priors.inside(values) & ~np.isnan(sums)
-        return Evaluation(
-            np.where(is_allowed, sums / temperature + log_prior, -np.inf), heights, values
-        )
+        return Evaluation(np.where(is_allowed, sums + log_prior, -np.inf), heights, values)
 
     def image(self, points: np.ndarray, random: np.random.Generator) -> Proposal:
         """A move to one of the 16 orientations that show the same 22 harmonic in long waves."""
