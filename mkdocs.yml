@@ -11,6 +11,7 @@ nav:
   - combinations.md
   - waveforms.md
   - noise.md
+  - global-fit.md
   - estimation.md
   - catalogue.md
   - mergers.md

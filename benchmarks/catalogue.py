@@ -21,7 +21,7 @@ from benchmarks.inference import CHANNELS, DAY, YEAR, at_snr, observed
 from gputdi.inference import Catalogue, estimate, find_binaries
 from gputdi.inference.results.estimate import true_values
 from gputdi.inference.sources.galactic.parameters import radiative_drift
-from gputdi.model import Flaw, GalacticBinary, Instrument, Noise, Orbits, Sky
+from gputdi.model import Flaw, GalacticBinary, Instrument, Noise, Sky
 from gputdi.model.sources.constants import PARSEC, SOLAR_MASS
 
 _BINARIES = 150_000
@@ -70,7 +70,7 @@ def population(seed: int) -> np.ndarray:
 
 def snrs_in(found: Catalogue, rows: np.ndarray) -> np.ndarray:
     """The SNRs of some binaries in the noise that a catalogue left."""
-    plan = gputdi.BinaryPlan(Orbits.keplerian(), YEAR, 0, CHANNELS, 1024)
+    plan = gputdi.BinaryPlan(found.orbits, found.duration, found.epoch, CHANNELS, 1024)
     squares = []
     for part in np.array_split(rows, len(rows) // 2000 + 1):
         bands = plan(part)
@@ -78,7 +78,7 @@ def snrs_in(found: Catalogue, rows: np.ndarray) -> np.ndarray:
         squares.append(
             sum((np.abs(bands[k]) ** 2).sum(1) / s for k, s in zip(CHANNELS, noises, strict=True))
         )
-    return np.sqrt(np.concatenate(squares) * 4 / YEAR / plan.mean_square_window)
+    return np.sqrt(np.concatenate(squares) * 4 / found.duration / plan.mean_square_window)
 
 
 def timed_search(tdi: gputdi.TDI, band: tuple[float, float] | None = None) -> Catalogue:

@@ -26,7 +26,7 @@ _CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 # A machine with a GPU may lack these. A test that meets one that is missing is skipped by its name.
 _PEERS = {
     *("arviz", "astropy", "bilby", "corner", "cuda", "distributed", "emcee", "eryn", "gwpy"),
-    *("charset_normalizer", "lalsimulation", "pandas", "phenomxpy", "pytdi", "xarray"),
+    *("charset_normalizer", "lalsimulation", "pandas", "phenomxpy", "pytdi", "tables", "xarray"),
 }
 _launches = []
 

@@ -13,7 +13,7 @@ from gputdi.model import Orbits
 from tests.support import ROOT, files
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "estimation", "catalogue", "mergers", "l1", "noise"
+SLOW_PAGES = "estimation", "catalogue", "mergers", "l1", "noise", "global-fit"
 # test_package.py runs the tutorial from a wheel.
 TESTED_ELSEWHERE = ("tutorial",)
 

@@ -23,11 +23,11 @@ _PUBLIC = {
     "gputdi.model": "BlackHoleBinary Clocks Flaw GalacticBinary Instrument Monochromatic Noise "
     "Orbits Sky Waveform link_response mission noise_covariance noise_spectra rank response "
     "sensitivity",
-    "gputdi.inference": "Catalogue Estimate FitError Forecast Likelihood NoiseBudget NoiseFit "
-    "estimate find_binaries fit_noise forecast noise_budget read_catalogue read_estimate snr "
-    "spectrum",
-    "gputdi.plots": "budget_plot catalogue_plot corner_plot fit_plot record_plot "
-    "sensitivity_plot sky_plot space_time_diagram spectra_plot uncertainties_plot",
+    "gputdi.inference": "Catalogue Estimate FitError Forecast GlobalFit Likelihood NoiseBudget "
+    "NoiseFit estimate find_binaries fit_noise forecast global_fit noise_budget read_catalogue "
+    "read_estimate read_global_fit sample_binaries snr spectrum",
+    "gputdi.plots": "budget_plot catalogue_plot corner_plot fit_plot global_fit_plot "
+    "record_plot sensitivity_plot sky_plot space_time_diagram spectra_plot uncertainties_plot",
 }
 
 

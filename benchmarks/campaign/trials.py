@@ -67,16 +67,23 @@ def _judged(result: Trial, fit: Estimate, scene: Scene) -> Trial:
         return result._replace(outcome="false alarm")
     source = _meant(fit, scene)
     truth = _truth_near(fit.mean, fit, source)
-    sigmas = min(
-        _sigmas(_truth_near(mode.mean, fit, source), mode.mean, mode.sigma)
-        for mode in fit.modes or [fit]
-    )
+    sigmas = sigmas_off(fit, source)
     return result._replace(
         outcome="right" if sigmas <= WRONG_SIGMAS else "wrong",
         sigmas=sigmas,
         covered=tuple(low <= truth[name] <= high for name, (low, high) in fit.interval().items()),
         r_hat=max(fit.r_hat.values()),
     )
+
+
+def sigmas_off(fit: Estimate, source: Any, left_out: tuple[str, ...] = ()) -> float:
+    """The largest error of any parameter over its width, in the mode where that is least."""
+    worst = []
+    for mode in fit.modes or [fit]:
+        truth = _truth_near(mode.mean, fit, source)
+        judged = {name: value for name, value in truth.items() if name not in left_out}
+        worst.append(_sigmas(judged, mode.mean, mode.sigma))
+    return min(worst)
 
 
 def _meant(fit: Estimate, scene: Scene) -> Any:

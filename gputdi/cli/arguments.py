@@ -1,10 +1,11 @@
 """Every command's arguments."""
 
 import re
-from argparse import Action, ArgumentParser, Namespace, _SubParsersAction
+from argparse import ArgumentParser, Namespace, _SubParsersAction
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from gputdi.cli import flags
 from gputdi.utils import defaults
 from gputdi.version import __version__
 
@@ -43,6 +44,7 @@ def build_parser() -> ArgumentParser:
         (_plot, "draw the spectra of outputs of process or l1"),
         (_noise, "fit the noise levels of an L1 file"),
         (_budget, "split a channel's noise by cause"),
+        (_fit, "fit every merger, galactic binary and glitch of an L1 file, and its noise"),
         (_estimate, "fit a source: a steady line, a galactic binary or a black-hole merger"),
         (_catalogue, "find all the resolvable galactic binaries in a band"),
         (_show, "print a combination and its clock correction"),
@@ -68,202 +70,6 @@ def parse(argv: Sequence[str]) -> Namespace:
     return build_parser().parse_args(spread)
 
 
-class _OrbitFiles(Action):
-    """One path, or a list of OEM files."""
-
-    def __call__(
-        self, parser: ArgumentParser, namespace: Namespace, value: Any, flag: str | None = None
-    ) -> None:
-        earlier = namespace.orbits
-        if earlier and not value.lower().endswith((".h5", ".hdf5")):
-            value = [*([earlier] if isinstance(earlier, str) else earlier), value]
-        namespace.orbits = value
-
-
-def _orbits(parser: Any, purpose: str) -> None:
-    explanation = f"a file of LISA Orbits or Triangle, or three .oem files in order: {purpose}"
-    parser.add_argument("--orbits", action=_OrbitFiles, metavar="FILE", help=explanation)
-
-
-def _mission(parser: ArgumentParser) -> None:
-    explanation = "whose orbits and noise to take (default: %(default)s)"
-    parser.add_argument(
-        "--mission",
-        type=str.lower,
-        choices=("lisa", "taiji", "tianqin"),
-        default="lisa",
-        help=explanation,
-    )
-
-
-def _closure(parser: ArgumentParser, default: str) -> None:
-    explanation = (
-        "take readout noise out of the sidebands: where it helps, everywhere, or nowhere as in "
-        "the paper (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--closure", choices=("auto", "all", "none"), default=default, help=explanation
-    )
-
-
-def _output(
-    parser: ArgumentParser, what: str, required: bool = True, metavar: str = "FILE"
-) -> None:
-    parser.add_argument("-o", "--output", required=required, metavar=metavar, help=what)
-    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
-
-
-def _tdi_reading(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("reading", "For an input whose data do not tell.").add_argument
-    add(
-        "--generation",
-        type=int,
-        choices=(1, 2),
-        help="1 for Sangria, 2 for Spritz (default: as the file or its noise tells)",
-    )
-    add(
-        "--zeros",
-        choices=("gaps", "data"),
-        help="what samples of exactly zero are (default: gaps, in a series that holds noise)",
-    )
-
-
-def _backend(parser: ArgumentParser, default: str = "cpu, since a GPU would be no faster") -> None:
-    explanation = f"where to compute (default: {default})"
-    parser.add_argument("--backend", choices=("cuda", "cpu", "numpy"), help=explanation)
-
-
-def _threads(parser: Any, in_chunks: bool = False) -> None:
-    explanation = (
-        "the threads to work on, which change no result (default: one for each core"
-        + f", and at most {defaults.MOST_THREADS_ON_A_GPU} on a GPU" * in_chunks
-        + ")"
-    )
-    parser.add_argument("--threads", type=int, metavar="N", help=explanation)
-
-
-def _seed(parser: ArgumentParser, default: int = 0) -> None:
-    parser.add_argument(
-        "--seed",
-        type=int,
-        default=default,
-        help="the seed of the random numbers (default: %(default)s)",
-    )
-
-
-def _source(parser: ArgumentParser, description: str) -> Any:
-    group = parser.add_argument_group("source", description)
-    add = group.add_argument
-    add(
-        "--model",
-        choices=("steady", "binary", "black-hole"),
-        help="the paper's steady source, a galactic binary, or a black-hole merger",
-    )
-    add(
-        "--amplitude",
-        type=float,
-        metavar="H",
-        help="as strain (default: 3.4e-21, and 1.7e-21 for a binary, which is as loud)",
-    )
-    add("--frequency", type=float, metavar="HZ", help="in Hz (default: 0.001)")
-    add("--phase", type=float, metavar="RAD", help="at the start, in radians (default: 0)")
-    add("--drift", type=float, metavar="HZ/S", help="in Hz/s; implies --model binary (default: 0)")
-    add("--inclination", type=float, metavar="RAD", help="in radians (default: 0, face on)")
-    add("--polarization", type=float, metavar="RAD", help="in radians (default: 0)")
-    add(
-        "--sky",
-        type=float,
-        nargs=2,
-        metavar=("LON", "LAT"),
-        help="in radians (default: the constellation's pole)",
-    )
-    add(
-        "--frame",
-        choices=("ecliptic", "icrs"),
-        default="ecliptic",
-        help="the frame of sky positions (default: %(default)s)",
-    )
-    add = parser.add_argument_group("black-hole binary", "For --model black-hole.").add_argument
-    for number, which in enumerate(("heavier", "lighter"), 1):
-        add(f"--mass{number}", type=float, metavar="SUNS", help=f"of the {which} hole (no default)")
-        add(f"--spin{number}", type=float, metavar="CHI", help=f"of the {which} hole (default: 0)")
-    add("--chirp-mass", type=float, metavar="SUNS", help="in place of the masses (no default)")
-    add("--mass-ratio", type=float, metavar="Q", help="with --chirp-mass (no default)")
-    add("--distance", type=float, metavar="GPC", help="the luminosity distance (no default)")
-    add("--merger-time", type=float, metavar="S", help="barycentric, in seconds (no default)")
-    return group
-
-
-def _engine(parser: ArgumentParser, closure: str) -> None:
-    parser.add_argument(
-        "--electronics-delays",
-        metavar="FILE",
-        help="JSON with the seconds by which sci, tmi and ref are late, or 'none' (default: the "
-        "delays that the input states)",
-    )
-    parser.add_argument(
-        "--order",
-        type=int,
-        default=20,
-        help="the order of the interpolation, 1 to 95 (default: %(default)s)",
-    )
-    _closure(parser, closure)
-    _backend(parser, "the first of these that works")
-    parser.add_argument(
-        "--precision",
-        choices=("auto", "mixed", "double"),
-        default="auto",
-        help="let a GPU use pairs of floats where the noise floor allows: on cards with slow FP64, "
-        "on any card, or never (default: %(default)s)",
-    )
-
-
-def _tilt(parser: ArgumentParser, flag: str, explanation: str) -> None:
-    group = parser.add_argument_group("tilt-to-length noise and ranging biases")
-    either = group.add_mutually_exclusive_group()
-    either.add_argument(flag, action="store_true", help=explanation)
-    either.add_argument(
-        "--ttl-coefficients",
-        metavar="FILE",
-        help="subtract known coefficients, from JSON in m/rad or from an earlier output",
-    )
-    group.add_argument(
-        "--ttl-span",
-        type=float,
-        metavar="S",
-        help="seconds for each set of fitted coefficients (default: {:g} to {:g}, by the "
-        "length)".format(*defaults.TILT_SPAN_LIMITS),
-    )
-
-
-def _long_records(parser: ArgumentParser) -> Any:
-    group = parser.add_argument_group("long records")
-    add = group.add_argument
-    add(
-        "--start",
-        type=float,
-        metavar="S",
-        help="in seconds from the input's first sample (default: 0)",
-    )
-    add(
-        "--stop",
-        type=float,
-        metavar="S",
-        help="in seconds from the input's first sample (default: the end)",
-    )
-    add(
-        "--chunk-size",
-        type=int,
-        metavar="N",
-        help="input samples in a chunk (default: {cpu} on cpu, {numpy} on numpy, and up to {cuda} "
-        "on a GPU)".format(**defaults.CHUNK_SIZES),
-    )
-    _threads(group, in_chunks=True)
-    add("--resume", action="store_true", help="carry on where an interrupted run stopped")
-    add("--scheduler", metavar="ADDRESS", help="run the chunks on this Dask cluster")
-    return group
-
-
 def _l1(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -271,8 +77,8 @@ def _l1(parser: ArgumentParser) -> None:
         nargs="+",
         help="files of LISA Instrument or gputdi simulate: one, or the parts of a record",
     )
-    _output(parser, "the Mojito L1 file to write")
-    _orbits(parser, "needed unless the input carries orbits")
+    flags.output(parser, "the Mojito L1 file to write")
+    flags.orbits(parser, "needed unless the input carries orbits")
     add(
         "--step",
         type=float,
@@ -287,9 +93,9 @@ def _l1(parser: ArgumentParser) -> None:
         choices=("linear", "zero"),
         help="put a straight line, or zeros, in gaps, which stay flagged (default: NaN)",
     )
-    _engine(parser, "all")
-    _tilt(parser, "--no-ttl", "leave them in; by default they are fitted and subtracted")
-    _long_records(parser)
+    flags.engine(parser, "all")
+    flags.tilt(parser, "--no-ttl", "leave them in; by default they are fitted and subtracted")
+    flags.long_records(parser)
 
 
 def _process(parser: ArgumentParser) -> None:
@@ -300,7 +106,7 @@ def _process(parser: ArgumentParser) -> None:
         help="files of LISA Instrument, Triangle, LISA GW Response, gputdi simulate, or eta: one, "
         "or the parts of a record",
     )
-    _output(parser, "the HDF5 file to write")
+    flags.output(parser, "the HDF5 file to write")
     add(
         "-c",
         "--combination",
@@ -314,10 +120,10 @@ def _process(parser: ArgumentParser) -> None:
         action="store_true",
         help="resample from the spacecraft's clocks to barycentric time",
     )
-    _engine(parser, "auto")
-    _tilt(parser, "--ttl", "fit and subtract them")
+    flags.engine(parser, "auto")
+    flags.tilt(parser, "--ttl", "fit and subtract them")
     group = parser.add_argument_group("what the input may lack")
-    _orbits(group, "for --tcb, and for the delays if the clocks are synchronised")
+    flags.orbits(group, "for --tcb, and for the delays if the clocks are synchronised")
     add = group.add_argument
     add(
         "--delays",
@@ -346,22 +152,22 @@ def _process(parser: ArgumentParser) -> None:
         help="whether the time stamps are free of clock noise (default: judge by the data)",
     )
     explanation = "filter, and keep every Nth sample, up to 10000 (default: %(default)s)"
-    _long_records(parser).add_argument(
+    flags.long_records(parser).add_argument(
         "--downsample", type=int, default=1, metavar="N", help=explanation
     )
 
 
 def _demo(parser: ArgumentParser) -> None:
-    _output(parser, "the folder for the figures and summary.json", metavar="DIR")
-    _mission(parser)
-    _seed(parser, 1)
-    _backend(parser)
+    flags.output(parser, "the folder for the figures and summary.json", metavar="DIR")
+    flags.mission(parser)
+    flags.seed(parser, 1)
+    flags.backend(parser)
 
 
 def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    _output(parser, "the HDF5 file to write")
-    _mission(parser)
+    flags.output(parser, "the HDF5 file to write")
+    flags.mission(parser)
     add(
         "--days",
         type=float,
@@ -382,15 +188,15 @@ def _simulate(parser: ArgumentParser) -> None:
         metavar="S",
         help="the start in seconds (default: 0, or that of the orbit file)",
     )
-    _seed(parser)
-    _backend(parser)
-    _threads(parser)
+    flags.seed(parser)
+    flags.backend(parser)
+    flags.threads(parser)
     add("--without", action="append", choices=_NOISES, default=[], help="switch a noise off")
     add("--total", action="store_true", help="write total frequencies, as a phasemeter does")
     add("--arm-length", type=float, metavar="M", help="in metres (default: the mission's)")
     orbits = parser.add_mutually_exclusive_group()
     orbits.add_argument("--static", action="store_true", help="equal arms at rest")
-    _orbits(orbits, "in place of the mission's")
+    flags.orbits(orbits, "in place of the mission's")
     add = parser.add_argument_group("a mission's flaws", "All are off by default.").add_argument
     add("--tilt", action="store_true", help="jitter, its measurement, and tilt-to-length noise")
     add("--clocks", action="store_true", help="drifting clocks, pseudoranges and time correlations")
@@ -410,15 +216,21 @@ def _simulate(parser: ArgumentParser) -> None:
         metavar="YEARS",
         help="the Galactic foreground, as left after so many years of data (default: none)",
     )
+    add(
+        "--foreground-sky",
+        choices=("isotropic", "galaxy"),
+        default="isotropic",
+        help="from the Galaxy, it rises and falls as the arms turn (default: %(default)s)",
+    )
     add("--daily", action="store_true", help="write a file for each day: OUT-001.h5 and so on")
-    group = _source(parser, "By default the paper's.")
+    group = flags.source(parser, "By default the paper's.")
     other = group.add_mutually_exclusive_group()
     other.add_argument("--no-source", action="store_true", help="simulate noise alone")
     other.add_argument("--strain", metavar="FILE", help="an HDF5 file with time, hplus and hcross")
 
 
 def _plot(parser: ArgumentParser) -> None:
-    _tdi_reading(parser)
+    flags.tdi_reading(parser)
     add = parser.add_argument
     add(
         "inputs",
@@ -426,7 +238,7 @@ def _plot(parser: ArgumentParser) -> None:
         metavar="input",
         help="an output of process or l1, or any Mojito file; more are laid over it",
     )
-    _output(parser, "the figure: .png, .pdf or .svg")
+    flags.output(parser, "the figure: .png, .pdf or .svg")
     add("-c", "--combination", action="append", metavar="NAME", help="default: all in the file")
     add("--sensitivity", action="store_true", help="divide one combination by its response")
     add("--no-theory", action="store_true", help="draw the data alone")
@@ -440,10 +252,10 @@ def _plot(parser: ArgumentParser) -> None:
 
 
 def _noise(parser: ArgumentParser) -> None:
-    _tdi_reading(parser)
+    flags.tdi_reading(parser)
     add = parser.add_argument
     add("input", help="an output of process or l1, or any Mojito file")
-    _output(parser, "also write the result as JSON", required=False)
+    flags.output(parser, "also write the result as JSON", required=False)
     add("-c", "--combination", action="append", metavar="NAME", help="default: X2, Y2 and Z2")
     add(
         "--by",
@@ -464,10 +276,10 @@ def _noise(parser: ArgumentParser) -> None:
 
 
 def _budget(parser: ArgumentParser) -> None:
-    _tdi_reading(parser)
+    flags.tdi_reading(parser)
     add = parser.add_argument
     add("input", help="an output of process or l1, or any Mojito file")
-    _output(parser, "also draw the budget: .png, .pdf or .svg", required=False)
+    flags.output(parser, "also draw the budget: .png, .pdf or .svg", required=False)
     add("-c", "--combination", metavar="NAME", help="default: the first in the file")
     add(
         "--ttl-coefficients",
@@ -483,10 +295,10 @@ def _budget(parser: ArgumentParser) -> None:
 
 
 def _estimate(parser: ArgumentParser) -> None:
-    _tdi_reading(parser)
+    flags.tdi_reading(parser)
     add = parser.add_argument
     add("input", help="an output of process or l1, or any Mojito file")
-    _output(parser, "also write a summary as JSON, or the whole fit to a name in .h5", False)
+    flags.output(parser, "also write a summary as JSON, or the whole fit to a name in .h5", False)
     add("--residual", metavar="FILE", help="also write the data less the fit, in the L1 layout")
     add("--whitened", metavar="FILE", help="also draw the whitened data with a merger's fit")
     add("--corner", metavar="FILE", help="also draw the posterior: .png, .pdf or .svg")
@@ -513,7 +325,7 @@ def _estimate(parser: ArgumentParser) -> None:
         metavar="NAME=LOW:HIGH",
         help="limit a parameter of a binary, such as frequency=6.1e-3:6.3e-3. Repeat for more",
     )
-    _orbits(parser, "needed unless the input carries orbits")
+    flags.orbits(parser, "needed unless the input carries orbits")
     add(
         "--noise",
         choices=("model", "measured"),
@@ -526,16 +338,9 @@ def _estimate(parser: ArgumentParser) -> None:
         metavar="SHARE",
         help="the share of clock noise power that remains, 0 to 1 (default: %(default)g)",
     )
-    _backend(parser, "cpu, or for a black hole the first of these that works")
-    add("--chains", type=int, default=64, help="the number of chains (default: %(default)s)")
-    add(
-        "--steps",
-        type=int,
-        default=1000,
-        help="the steps that each chain keeps (default: %(default)s)",
-    )
-    _seed(parser)
-    _source(
+    flags.backend(parser, "cpu, or for a black hole the first of these that works")
+    flags.chains(parser, steps=1000)
+    flags.source(
         parser,
         "A steady source needs its angles, a binary a rough --frequency, and a merger nothing. "
         "What was simulated goes before these defaults. The model is a binary if the input holds a "
@@ -543,14 +348,28 @@ def _estimate(parser: ArgumentParser) -> None:
     )
 
 
-def _catalogue(parser: ArgumentParser) -> None:
-    _tdi_reading(parser)
+def _fit(parser: ArgumentParser) -> None:
+    flags.whole_record(parser, "the HDF5 file to write")
     add = parser.add_argument
-    add("input", help="an output of l1, any Mojito file, or a data challenge's TDI")
-    _output(parser, "the catalogue: HDF5, or CSV for a name in .csv")
-    add("-c", "--combination", action="append", metavar="NAME", help="default: A2 and E2, else XYZ")
-    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="in Hz (default: 0.0005 0.02)")
-    _orbits(parser, "needed unless the input carries orbits")
+    add("--residual", metavar="FILE", help="also write the data less the mergers and the binaries")
+    add(
+        "--figure",
+        metavar="FILE",
+        help="also draw the record before and after, and the findings",
+    )
+    add(
+        "--sample-above",
+        type=float,
+        metavar="SNR",
+        help="also sample the posterior of each binary above this SNR (default: of none)",
+    )
+    flags.chains(parser, steps=500)
+    flags.backend(parser, "cpu, whose cores fit several mergers at once")
+
+
+def _catalogue(parser: ArgumentParser) -> None:
+    flags.whole_record(parser, "the catalogue: HDF5, or CSV for a name in .csv")
+    add = parser.add_argument
     add("--residual", metavar="FILE", help="also write the data less the binaries")
     add("--figure", metavar="FILE", help="also draw the spectrum before and after, and the sky")
     add("--truth", metavar="FILE", help="also compare with this list of binaries or challenge file")
@@ -567,16 +386,13 @@ def _catalogue(parser: ArgumentParser) -> None:
         metavar="A",
         help="leave fainter true binaries out of the comparison (default: %(default)g)",
     )
-    _backend(parser)
-    _threads(parser)
-    add("--resume", action="store_true", help="carry on where an interrupted run stopped")
-    add("--scheduler", metavar="ADDRESS", help="resolve the bands on this Dask cluster")
+    flags.backend(parser)
 
 
 def _show(parser: ArgumentParser) -> None:
     parser.add_argument("combination", nargs="+", metavar="[LABEL=]NAME", help=_COMBINATION)
     parser.add_argument("--latex", action="store_true", help="write LaTeX")
-    _output(parser, "also draw the space-time diagram: .png, .pdf or .svg", required=False)
+    flags.output(parser, "also draw the space-time diagram: .png, .pdf or .svg", required=False)
 
 
 def _search(parser: ArgumentParser) -> None:
@@ -601,8 +417,8 @@ def _search(parser: ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="in Hz, for --rank (default: 0.001 0.01)",
     )
-    _mission(parser)
-    _closure(parser, "auto")
+    flags.mission(parser)
+    flags.closure(parser, "auto")
 
 
 def _doctor(parser: ArgumentParser) -> None:
@@ -611,4 +427,4 @@ def _doctor(parser: ArgumentParser) -> None:
     explanation = "time every kernel and l1 on each back end, and write the results and a figure"
     parser.add_argument("--benchmark", action="store_true", help=explanation)
     what = "write the benchmark to NAME.json and NAME.png (default: benchmark-DATE-TIME)"
-    _output(parser, what, required=False, metavar="NAME")
+    flags.output(parser, what, required=False, metavar="NAME")

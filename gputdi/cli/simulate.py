@@ -94,6 +94,7 @@ def _instrument(arguments: Namespace) -> Instrument:
         orbits=_orbits(preset, arguments),
         noise=replace(preset.noise, **levels),
         foreground=arguments.foreground,
+        foreground_sky=arguments.foreground_sky,
     )
 
 

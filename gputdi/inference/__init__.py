@@ -5,11 +5,14 @@ from gputdi.inference.estimate import estimate
 from gputdi.inference.find_binaries import find_binaries
 from gputdi.inference.fisher import Forecast
 from gputdi.inference.forecast import forecast
+from gputdi.inference.global_fit import global_fit
 from gputdi.inference.likelihood import Likelihood
 from gputdi.inference.noise.budget import NoiseBudget, noise_budget
 from gputdi.inference.noise.fit import NoiseFit, fit_noise
 from gputdi.inference.results.catalogue import Catalogue, read_catalogue
 from gputdi.inference.results.estimate import Estimate, read_estimate
+from gputdi.inference.results.global_fit import GlobalFit, read_global_fit
+from gputdi.inference.sample_binaries import sample_binaries
 from gputdi.inference.snr import snr
 from gputdi.inference.spectrum import spectrum
 
@@ -18,6 +21,7 @@ __all__ = [
     "Estimate",
     "FitError",
     "Forecast",
+    "GlobalFit",
     "Likelihood",
     "NoiseBudget",
     "NoiseFit",
@@ -25,9 +29,12 @@ __all__ = [
     "find_binaries",
     "fit_noise",
     "forecast",
+    "global_fit",
     "noise_budget",
     "read_catalogue",
     "read_estimate",
+    "read_global_fit",
+    "sample_binaries",
     "snr",
     "spectrum",
 ]

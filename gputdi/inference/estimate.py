@@ -16,8 +16,8 @@ from gputdi.inference.residual import Residual
 from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.results.leftover import Leftover
 from gputdi.inference.results.summaries import summarised
-from gputdi.inference.sampling.ensemble import ENOUGH_STEPS, HOPELESS_R_HAT, Chains, sample
-from gputdi.inference.sources.base import Detection, Objection, Source, no_progress
+from gputdi.inference.sampling.ensemble import ENOUGH_STEPS, Chains, sample
+from gputdi.inference.sources.base import Detection, Objection, Source
 from gputdi.inference.sources.registry import source_for
 from gputdi.model.instrument import Instrument
 from gputdi.records.result import TDI
@@ -27,11 +27,14 @@ from gputdi.utils.arrays import on_arrays_device
 from gputdi.utils.checks import whole_number
 from gputdi.utils.cores import one_blas_thread
 from gputdi.utils.optional import optional_module
+from gputdi.utils.progress import part_of
 
 # The search's share of the progress bar.
 _SEARCH_SHARE = 0.2
 # Above this Gelman-Rubin statistic the chains have not mixed.
 _WORST_R_HAT = 1.05
+# Above this one, even after their longer runs, they may have missed a part of the posterior.
+_REFUSED_R_HAT = 1.1
 # A source that lies beyond its default priors is searched for at most so often.
 _MOST_SEARCHES = 4
 
@@ -122,7 +125,7 @@ def estimate(
     >>> fit.detected, round(fit.mean["frequency"], 5)
     (True, 0.012)
     """
-    steps, chains = _checked_shape(steps, chains)
+    steps, chains = checked_shape(steps, chains)
     seed = whole_number("the seed", seed, 0)
     # That method maps a user's own parameters, such as a chirp mass, to a galactic binary's eight.
     if hasattr(source, "binary"):
@@ -199,7 +202,7 @@ def _followed(
     while True:
         with holding_warnings() as warnings:
             likelihood = source.likelihood(residual, noise, choices)
-            detection = source.search(likelihood, _part_of(options.progress, 0.0, _SEARCH_SHARE))
+            detection = source.search(likelihood, part_of(options.progress, 0.0, _SEARCH_SHARE))
             detection = source.among_others(detection, residual, noise)
         searches_left -= 1
         second_try = source.second_try(detection, choices) if searches_left else None
@@ -225,7 +228,7 @@ def _sampled(
     if detection.detected or source.is_sampled_undetected:
         random = np.random.default_rng(options.seed)
         target = source.target(detection, options.chains, random)
-        progress = _part_of(options.progress, _SEARCH_SHARE, 1.0)
+        progress = part_of(options.progress, _SEARCH_SHARE, 1.0)
         chains = sample(target, likelihood.priors, options.steps, random, progress)
 
     best = _best_values(detection, chains)
@@ -235,7 +238,7 @@ def _sampled(
     if not detection.detected:
         return fit, objections, Leftover(1.0, left.freedom)
     r_hat = np.max([*fit.r_hat.values()])
-    if r_hat > HOPELESS_R_HAT and options.steps >= ENOUGH_STEPS:
+    if r_hat > _REFUSED_R_HAT and options.steps >= ENOUGH_STEPS:
         text = (
             f"the chains have not found the posterior: R-hat is {r_hat:.3g}, even after a longer "
             "run. Narrow the priors, or fix what is known"
@@ -251,7 +254,7 @@ def _sampled(
     return fit, objections, Leftover(left.ratio / likelihood.noise.excess, left.freedom)
 
 
-def _checked_shape(steps: int, chains: int) -> tuple[int, int]:
+def checked_shape(steps: int, chains: int) -> tuple[int, int]:
     """The user's steps and chains, within their limits. Their product is the samples to keep."""
     steps = whole_number("steps", steps, 20, limits.MOST_STEPS)
     chains = whole_number("chains", chains, 2, limits.MOST_CHAINS)
@@ -260,18 +263,6 @@ def _checked_shape(steps: int, chains: int) -> tuple[int, int]:
             f"steps times chains may be {limits.MOST_DRAWS:.0e} at most, not {steps * chains:.3g}"
         )
     return steps, chains
-
-
-def _part_of(progress: Progress | None, start: float, stop: float) -> Progress:
-    """Reports a step's own progress as this part of the whole."""
-    if progress is None:
-        return no_progress
-
-    def report(done: int, total: int) -> None:
-        share = start + (stop - start) * done / total
-        progress(round(1000 * share), 1000)
-
-    return report
 
 
 def _best_values(detection: Detection[Any], drawn: Chains) -> np.ndarray:

@@ -13,7 +13,6 @@ from gputdi.errors import Fix, InputError, warn
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.residual import Residual, is_injection, usual_keys
 from gputdi.inference.results.catalogue import Catalogue
-from gputdi.inference.sources.base import no_progress
 from gputdi.inference.sources.galactic.catalogue.fingerprints import input_fingerprint
 from gputdi.inference.sources.galactic.catalogue.passes import BandResult, window_points
 from gputdi.inference.sources.galactic.catalogue.record import SearchedRecord
@@ -36,7 +35,8 @@ from gputdi.utils.aliases import FilePath, Progress
 from gputdi.utils.arrays import on_arrays_device
 from gputdi.utils.cores import checked_threads, one_blas_thread, usable_cores
 from gputdi.utils.intervals import Run
-from gputdi.utils.parallel import process_pool
+from gputdi.utils.parallel import Pool, process_pool
+from gputdi.utils.progress import no_progress
 
 # In Hz.
 DEFAULT_BAND = 5e-4, 2e-2
@@ -112,37 +112,56 @@ def find_binaries(
     residual = Residual.of(tdi, asked, backend)
     residual.check_barycentric()
     noise = AssumedNoise(residual, instrument)
-    sampling = residual.sampling
-    record = SearchedRecord(
-        noise.orbits, sampling.start, sampling.duration, residual.combinations, residual.backend
-    )
-    # Bins are those of the whole record's transform: bin k lies at k / duration Hz.
-    allowed_bins = _allowed_bins(residual, record)
-    low, high = _chosen_bins(band, allowed_bins, record.duration)
-
+    low, high = searched_bins(residual, noise, band)
     # A GPU is shared by one process. Up to `LEAST_BINS` make a single band, the unit of parallel
     # work, which would not repay starting another process.
     is_alone = residual.backend == "cuda" or high - low <= LEAST_BINS
     threads = checked_threads(threads)
     processes = 1 if is_alone else threads or usable_cores()
     with one_blas_thread(), process_pool(processes, client, _RESUME) as pool:
-        rounds = Rounds(
-            record=record,
-            data=residual.tapered(LONGEST_RAMP),
-            fs=sampling.fs,
-            noise=noise,
-            is_injection=is_injection(tdi),
-            pool=pool,
-            checkpoints=_opened(checkpoints),
-            inputs="" if checkpoints is None else input_fingerprint(residual, noise.orbits),
-            progress=progress or no_progress,
-        )
-        found = rounds.resolve((low, high), last_bin=allowed_bins[1])
-    catalogue = _catalogue(found, record, residual.keys, (low, high))
-    warnings = _crowding_warnings(catalogue)
-    for message in warnings:
+        catalogue = catalogue_of(residual, noise, (low, high), pool, checkpoints, progress)
+    for message in catalogue.warnings:
         warn(message)
-    return replace(catalogue, set_aside=residual.transients, warnings=warnings)
+    return catalogue
+
+
+def searched_bins(residual: Residual, noise: AssumedNoise, band: Any) -> Run:
+    """The bins of a user's band in Hz, or of the default. Bin k lies at k / duration Hz."""
+    record = _record_of(residual, noise)
+    return _chosen_bins(band, _allowed_bins(residual, record), record.duration)
+
+
+def catalogue_of(
+    residual: Residual,
+    noise: AssumedNoise,
+    bins: Run,
+    pool: Pool,
+    checkpoints: FilePath | None,
+    progress: Progress | None,
+) -> Catalogue:
+    """The binaries in the `searched_bins`, with warnings that are still to be raised."""
+    record = _record_of(residual, noise)
+    rounds = Rounds(
+        record=record,
+        data=residual.tapered(LONGEST_RAMP),
+        fs=residual.sampling.fs,
+        noise=noise,
+        is_injection=is_injection(residual.tdi),
+        pool=pool,
+        checkpoints=opened_checkpoints(checkpoints),
+        inputs="" if checkpoints is None else input_fingerprint(residual, noise.orbits),
+        progress=progress or no_progress,
+    )
+    found = rounds.resolve(bins, last_bin=_allowed_bins(residual, record)[1])
+    catalogue = _catalogue(found, record, residual.keys, bins)
+    return replace(catalogue, set_aside=residual.transients, warnings=_crowding_warnings(catalogue))
+
+
+def _record_of(residual: Residual, noise: AssumedNoise) -> SearchedRecord:
+    sampling = residual.sampling
+    return SearchedRecord(
+        noise.orbits, sampling.start, sampling.duration, residual.combinations, residual.backend
+    )
 
 
 def _allowed_bins(residual: Residual, record: SearchedRecord) -> Run:
@@ -186,8 +205,8 @@ def _chosen_bins(band: Any, allowed: Run, duration: float) -> Run:
     return low, high
 
 
-def _opened(folder: FilePath | None) -> MutableMapping[str, Sequence[np.ndarray]]:
-    """Where finished bands are kept: in the user's folder, or else in memory."""
+def opened_checkpoints(folder: FilePath | None) -> MutableMapping[str, Sequence[np.ndarray]]:
+    """Where finished work is kept: in the user's folder, or else in memory."""
     if folder is None:
         return {}
     from gputdi.io.checkpoints import Checkpoints

@@ -14,7 +14,7 @@ from gputdi.inference.fisher import Forecast
 from gputdi.inference.noise.assumed import AssumedNoise, NoiseChoice
 from gputdi.inference.priors import Choices, Priors, names_in
 from gputdi.inference.residual import Residual
-from gputdi.inference.sources.base import Detection, SourceLikelihood, no_progress
+from gputdi.inference.sources.base import Detection, SourceLikelihood
 from gputdi.inference.sources.galactic.likelihood import BinaryMap
 from gputdi.inference.sources.registry import source_for
 from gputdi.model.instrument import Instrument
@@ -23,6 +23,7 @@ from gputdi.utils.arrays import Array, namespace, on_arrays_device, to_host
 from gputdi.utils.checks import real_array
 from gputdi.utils.cores import one_blas_thread
 from gputdi.utils.cuda_streams import resident
+from gputdi.utils.progress import no_progress
 
 
 class Likelihood:

@@ -5,9 +5,11 @@ change: subtracting a signal gives a new one. `views/` reduces it to what a temp
 against.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 from gputdi.algebra.combination import Combination
@@ -20,10 +22,17 @@ from gputdi.records.masking import samples_of, samples_of_brief_excess
 from gputdi.records.metadata import metadata_of, settings_of
 from gputdi.records.quality import Event
 from gputdi.records.result import TDI, key_of
-from gputdi.spectra.tapers import SHORTEST_RAMP, Stretch, long_runs, ramp_samples, trend_degree
+from gputdi.spectra.tapers import (
+    SHORTEST_RAMP,
+    Stretch,
+    long_runs,
+    longest_run,
+    ramp_samples,
+    trend_degree,
+)
 from gputdi.utils import limits
-from gputdi.utils.arrays import Array, finite_runs, moved, moved_beside, namespace
-from gputdi.utils.intervals import Run, complement, merged, without
+from gputdi.utils.arrays import Array, finite_runs, moved, moved_beside, namespace, to_host
+from gputdi.utils.intervals import Run, complement, merged, within, without
 
 # A share of the sampling rate. Above it, what any filter left is not to be trusted.
 _TRUSTED_SHARE = 0.45
@@ -168,12 +177,21 @@ class Residual:
         left_out = samples_of(self.tdi, self.transients) + samples_of_brief_excess(self.tdi)
         return without(self._finite_runs, merged(left_out))
 
+    @property
+    def has_long_runs(self) -> bool:
+        """Whether any of the `runs` is long enough to be `tapered`."""
+        return bool(self._finite_runs) and longest_run(self.runs) >= self._shortest_tapered
+
+    @property
+    def _shortest_tapered(self) -> int:
+        return int(2 * SHORTEST_RAMP * self.tdi.fs)
+
     @cached_property
     def transients(self) -> tuple[Event, ...]:
         """The transients that the result lists, and any others that its channels show, by time."""
         listed = [event for event in self.tdi.events if event.kind == "transient"]
         others = [event for event in self.found_transients if not _meets(event, listed)]
-        return tuple(sorted(listed + others, key=lambda event: event.start))
+        return by_time(listed + others)
 
     @cached_property
     def found_transients(self) -> list[Event]:
@@ -230,13 +248,40 @@ class Residual:
             return rest
         gone = [each for each in self.found_transients if not _meets(each, rest.found_transients)]
         subtracted = [event for event in signal_like if _meets(event, gone)]
-        return rest._listing(event for event in self.tdi.events if event not in subtracted)
+        return rest.listing(event for event in self.tdi.events if event not in subtracted)
+
+    def on_the_host(self) -> "Residual":
+        """The residual whose result has only its own channels, in the host's memory."""
+        series = {key: to_host(self.tdi[key][:]) for key in self.keys}
+        combinations = {key: self.tdi.combinations[key] for key in self.keys}
+        tdi = replace(self.tdi, _series=series, combinations=combinations)
+        return replace(self, tdi=tdi, backend=backend_name(None, series[self.keys[0]]))
+
+    def crop(self, start: float, stop: float) -> "Residual":
+        """The part between two times of `sampling`, in seconds."""
+        delay = metadata_of(self.tdi).filter_delay
+        return replace(self, tdi=self.tdi.crop(start + delay, stop + delay))
+
+    def with_gaps_at(self, events: Sequence[Event]) -> "Residual":
+        """The residual whose series are NaN during these events and their skirts."""
+        runs = within(samples_of(self.tdi, events), (0, self.tdi.size))
+        if not runs:
+            return self
+        series = {key: values[:].copy() for key, values in self.tdi.items()}
+        for values, (start, stop) in product(series.values(), runs):
+            values[start:stop] = math.nan
+        return replace(self, tdi=replace(self.tdi, _series=series))
+
+    def listing(self, events: Iterable[Event]) -> "Residual":
+        """The residual whose result lists just these events."""
+        metadata = {**self.tdi.metadata, "events": by_time(events)}
+        return replace(self, tdi=replace(self.tdi, metadata=metadata))
 
     def also_listing(self, transients: Iterable[Event]) -> "Residual":
         """The residual whose result lists these transients too, unless it has them."""
         listed = [event for event in self.tdi.events if event.kind == "transient"]
         new = [event for event in transients if not _meets(event, listed)]
-        return self._listing([*self.tdi.events, *new]) if new else self
+        return self.listing([*self.tdi.events, *new]) if new else self
 
     def tapered(self, longest_ramp: float) -> TaperedData:
         """The whole record, with ramps of up to so many seconds at its ends and its gaps.
@@ -269,8 +314,7 @@ class Residual:
         )
 
     def _tapered_runs(self) -> list[Run]:
-        fs = self.sampling.fs
-        return long_runs(self.runs, fs, int(2 * SHORTEST_RAMP * fs), "this analysis")
+        return long_runs(self.runs, self.tdi.fs, self._shortest_tapered, "this analysis")
 
     def stretches(self, run: Run, ramp: int) -> list[Stretch]:
         """Each channel's samples in one of the `runs`, with ramps of so many samples."""
@@ -316,11 +360,15 @@ class Residual:
         names = ", ".join(map(str, self.keys))
         raise InputError(f"{names} never have data at the same time; pick fewer channels")
 
-    def _listing(self, events: Iterable[Event]) -> "Residual":
-        """The residual whose result lists just these events."""
-        by_time = tuple(sorted(events, key=lambda event: event.start))
-        metadata = {**self.tdi.metadata, "events": by_time}
-        return replace(self, tdi=replace(self.tdi, metadata=metadata))
+
+def negated(signal: Signal) -> Signal:
+    """The signal whose subtraction puts this one back."""
+    return lambda *arguments: (-row for row in signal(*arguments))
+
+
+def by_time(events: Iterable[Event]) -> tuple[Event, ...]:
+    """Events in the order of their starts."""
+    return tuple(sorted(events, key=lambda event: event.start))
 
 
 def all_keys(tdi: TDI) -> list[Any]:

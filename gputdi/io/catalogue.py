@@ -11,6 +11,7 @@ from gputdi.errors import Fix, InputError
 from gputdi.inference.results.catalogue import Catalogue
 from gputdi.io.hdf5 import (
     CATALOGUE_FORMAT,
+    GLOBAL_FIT_FORMAT,
     check_readable,
     member,
     naming,
@@ -39,17 +40,22 @@ def write_catalogue(catalogue: Catalogue, path: FilePath, overwrite: bool) -> No
     """What `Catalogue.write` does."""
     if Path(path).suffix.lower() == ".csv":
         return _write_csv(catalogue, path, overwrite)
-    known = {name: value for name, value in vars(catalogue).items() if value is not None}
     with written_whole(path, overwrite, CATALOGUE_FORMAT) as file:
-        file.attrs.update({k: known[k] for k in ("epoch", "duration", "band") if k in known})
-        file.update({k: known[k] for k in (*_BY_BINARY, "noise_frequencies") if k in known})
-        file["rows"].attrs.update(columns=list(COLUMNS), frame="ecliptic")
-        file["noise"] = list(catalogue.noise.values())
-        file["noise"].attrs["channels"] = np.array(list(catalogue.noise), h5py.string_dtype())
-        findings = {"set_aside": catalogue.set_aside, "warnings": catalogue.warnings}
-        file["findings"] = json.dumps(findings)
-        store_orbits(file, catalogue.orbits)
+        store_catalogue(file, catalogue)
     return None
+
+
+def store_catalogue(group: h5py.Group, catalogue: Catalogue) -> None:
+    """Fill an empty group with a catalogue."""
+    known = {name: value for name, value in vars(catalogue).items() if value is not None}
+    group.attrs.update({k: known[k] for k in ("epoch", "duration", "band") if k in known})
+    group.update({k: known[k] for k in (*_BY_BINARY, "noise_frequencies") if k in known})
+    group["rows"].attrs.update(columns=list(COLUMNS), frame="ecliptic")
+    group["noise"] = list(catalogue.noise.values())
+    group["noise"].attrs["channels"] = np.array(list(catalogue.noise), h5py.string_dtype())
+    findings = {"set_aside": catalogue.set_aside, "warnings": catalogue.warnings}
+    group["findings"] = json.dumps(findings)
+    store_orbits(group, catalogue.orbits)
 
 
 def _write_csv(catalogue: Catalogue, path: FilePath, overwrite: bool) -> None:
@@ -119,14 +125,17 @@ def _common_fields(listed: BinaryList, epoch: float | None) -> dict[str, Any]:
 
 
 def _stored(path: FilePath) -> dict[str, Any] | None:
-    """The arguments of `Catalogue`, if the file is in gputdi's HDF5 format."""
+    """The arguments of `Catalogue`, if the file is gputdi's catalogue or global fit in HDF5."""
     if not h5py.is_hdf5(path):
         return None
     with opened(path) as file:
-        return _stored_fields(file) if own_format(file) == CATALOGUE_FORMAT else None
+        if own_format(file) == GLOBAL_FIT_FORMAT:
+            return catalogue_fields(member(file, "binaries"))
+        return catalogue_fields(file) if own_format(file) == CATALOGUE_FORMAT else None
 
 
-def _stored_fields(file: h5py.File) -> dict[str, Any]:
+def catalogue_fields(file: h5py.Group) -> dict[str, Any]:
+    """The arguments of the `Catalogue` that `store_catalogue` wrote."""
     noise = member(file, "noise")
     band = file.attrs.get("band")
     findings = json.loads(file["findings"][()]) if "findings" in file else {}  # not in version 1

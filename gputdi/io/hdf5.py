@@ -21,8 +21,15 @@ from gputdi.version import __version__
 
 MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
 ESTIMATE_FORMAT, CATALOGUE_FORMAT = "gputdi estimate", "gputdi catalogue"
+GLOBAL_FIT_FORMAT = "gputdi global fit"
 # The newest. A file gets the lowest version whose readers would understand it.
-FORMAT_VERSIONS = {MEASUREMENTS_FORMAT: 3, TDI_FORMAT: 5, ESTIMATE_FORMAT: 2, CATALOGUE_FORMAT: 2}
+FORMAT_VERSIONS = {
+    MEASUREMENTS_FORMAT: 3,
+    TDI_FORMAT: 5,
+    ESTIMATE_FORMAT: 2,
+    CATALOGUE_FORMAT: 2,
+    GLOBAL_FIT_FORMAT: 1,
+}
 # A file that is still being written keeps all its data under this group.
 UNFINISHED = "unfinished"
 _FROM_A_BAD_FILE = OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError

@@ -43,7 +43,7 @@ def stored_metadata(file: h5py.File) -> dict[str, Any]:
     return metadata
 
 
-def store_orbits(file: h5py.File, orbits: Orbits | None) -> None:
+def store_orbits(file: h5py.Group, orbits: Orbits | None) -> None:
     """Write any orbits as the group "constellation"."""
     if orbits:
         group = file.create_group("constellation")
@@ -51,7 +51,7 @@ def store_orbits(file: h5py.File, orbits: Orbits | None) -> None:
             (group if isinstance(value, np.ndarray) else group.attrs)[name] = value
 
 
-def stored_orbits(file: h5py.File) -> Orbits | None:
+def stored_orbits(file: h5py.Group) -> Orbits | None:
     """The inverse of `store_orbits`."""
     if not (group := file.get("constellation")):
         return None

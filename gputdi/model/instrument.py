@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -47,6 +47,9 @@ class Instrument:
     foreground : float
         Above zero, the Galaxy's unresolved binaries are simulated and count as noise. The value is
         the years of observation, since a longer mission resolves more of them.
+    foreground_sky : {"isotropic", "galaxy"}
+        For the simulator: where that foreground comes from. From the Galaxy it rises and falls as
+        the arms turn, and correlates the channels. The noise model has the isotropic one.
 
     Raises
     ------
@@ -70,6 +73,7 @@ class Instrument:
     clocks: Clocks | None = None
     ttl: Couplings | None = None
     foreground: float = 0.0
+    foreground_sky: Literal["isotropic", "galaxy"] = "isotropic"
 
     def __post_init__(self) -> None:
         for name, kind in (("orbits", Orbits), ("noise", Noise)):
@@ -77,6 +81,10 @@ class Instrument:
                 raise InputError(f"{name} must be gputdi.model.{kind.__name__}, not {given!r}")
         if not isinstance(self.clocks, Clocks | None):
             raise InputError(f"clocks must be gputdi.model.Clocks, not {self.clocks!r}")
+        if self.foreground_sky not in ("isotropic", "galaxy"):
+            raise InputError(
+                f"foreground_sky must be 'isotropic' or 'galaxy', not {self.foreground_sky!r:.60}"
+            )
         by_links = (
             ("sci_beat_notes", limits.BEAT_NOTE, LINKS),
             ("ref_beat_notes", limits.BEAT_NOTE, LEFT_LINKS),

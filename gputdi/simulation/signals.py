@@ -9,6 +9,7 @@ import numpy as np
 from gputdi.algebra.paths import LINKS
 from gputdi.engine.devices import running_on
 from gputdi.errors import InputError
+from gputdi.model.galaxy import along_the_galaxy
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise.foreground import DIRECTIONS, amplitude_of_each
 from gputdi.model.orbits import RECEIVERS, SPEED_OF_LIGHT, Orbits
@@ -123,17 +124,20 @@ def check_sampling(source: Wave, t0: float, duration: float, fs: float, xp: Any)
         raise InputError(f"a source at {frequency:.3g} Hz needs fs above twice that")
 
 
-def foreground_waves(years: float, t0: float, duration: float, seed: int) -> list[Waveform]:
-    """Independent Gaussian waves from all over the sky, which add up to the Galactic foreground."""
+def foreground_waves(
+    instrument: Instrument, t0: float, duration: float, seed: int
+) -> list[Waveform]:
+    """Independent Gaussian waves of equal power, which add up to an instrument's foreground."""
     from scipy.fft import next_fast_len
 
     size = next_fast_len(math.ceil((duration + 2 * _FOREGROUND_ROOM) / _FOREGROUND_STEP), real=True)
     limits.check_memory(400 * size, "the foreground of this simulation", "Simulate less time")
     f = np.maximum(np.fft.rfftfreq(size, _FOREGROUND_STEP), _FOREGROUND_LOWEST)
-    gain = amplitude_of_each(f, years) / math.sqrt(2 * _FOREGROUND_STEP)
+    gain = amplitude_of_each(f, instrument.foreground) / math.sqrt(2 * _FOREGROUND_STEP)
     times = t0 - _FOREGROUND_ROOM + _FOREGROUND_STEP * np.arange(size)
     waves = []
-    for number, sky in enumerate(DIRECTIONS):
+    is_isotropic = instrument.foreground_sky == "isotropic"
+    for number, sky in enumerate(DIRECTIONS if is_isotropic else along_the_galaxy(len(DIRECTIONS))):
         white = np.random.default_rng([seed, FOREGROUND_STREAM, number]).standard_normal((2, size))
         plus, cross = np.fft.irfft(np.fft.rfft(white) * gain, size)
         waves.append(Waveform.from_samples(times, plus, cross, sky))

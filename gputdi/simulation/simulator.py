@@ -169,8 +169,8 @@ class Simulator:
         self._lead, self._tail = self._overlaps()
         sources = source if isinstance(source, list | tuple) else [source] * (source is not None)
         self.sources = [placed(cast(Wave, each), orbits, self.t0) for each in sources]
-        if years := instrument.foreground:
-            self.sources += foreground_waves(years, self.t0, duration, self.seed)
+        if instrument.foreground:
+            self.sources += foreground_waves(instrument, self.t0, duration, self.seed)
         with running_on(self.backend) as kernels:
             for each in self.sources:
                 check_sampling(each, self.t0, duration, self.fs, kernels.xp)

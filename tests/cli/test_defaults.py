@@ -30,6 +30,7 @@ def stated(command, flag):
         ("process", gputdi.process_file),
         ("simulate", gputdi.simulate),
         ("estimate", inference.estimate),
+        ("fit", inference.global_fit),
         ("search", gputdi.search),
     ],
 )

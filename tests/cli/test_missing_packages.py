@@ -12,6 +12,8 @@ import pytest
         ("corner", ["estimate", "L1", "--corner", "corner.png"]),
         ("emcee", ["estimate", "L1", "--model", "binary"]),
         ("emcee", ["estimate", "L1", "--model", "black-hole"]),
+        ("emcee", ["fit", "L1", "-o", "sky.h5"]),
+        ("tables", ["fit", "L1", "-o", "sky.h5", "--lisacattools", "ucb.h5"]),
     ],
 )
 def test_no_work_is_lost(package, words, cli, flawed_l1_file, monkeypatch, tmp_path):

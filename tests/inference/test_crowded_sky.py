@@ -7,8 +7,8 @@ import gputdi
 from benchmarks.catalogue import population, snrs_in, with_binaries
 from gputdi.inference import find_binaries
 from gputdi.inference.sources.galactic.catalogue import rounds
-from gputdi.inference.sources.galactic.galaxy_prior import sky_penalty, sky_pull, trace_the_galaxy
 from gputdi.model import Flaw, Instrument, Noise
+from gputdi.model.galaxy import sky_penalty, sky_pull, trace_the_galaxy
 
 DAY = 86400.0
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gputdi.errors import Fix, InputError
+from gputdi.inference.noise.changing import ChangingNoise
 from gputdi.inference.noise.check import NoiseRule
 from gputdi.inference.noise.covariance import Covariance, channel_powers
 from gputdi.inference.noise.fit import own_instrument
@@ -83,6 +84,8 @@ class AssumedNoise(Covariance):
         time = float(within_span(self.orbits, time))
         if self._users_spectrum is None:
             return self._modelled(self.instrument, f, time)
+        if isinstance(self._users_spectrum, ChangingNoise):
+            return self._users_spectrum.at(time)(f)
         given = np.asarray(self._users_spectrum(f))
         count = len(self._keys)
         if given.shape == (f.size, count, count):

@@ -288,11 +288,16 @@ def _nominal(tdi: TDI, given: Instrument | None) -> Instrument:
 
 def _checked_band(residual: Residual, instrument: Instrument, band: Any) -> tuple[float, float]:
     """The user's band in Hz, or else the default."""
-    if band is not None:
-        low, high = limits.checked_band(band)
-        if not low < high <= residual.highest:
-            raise InputError(f"the band must rise, and end by {residual.highest:g} Hz")
-        return low, high
+    if band is None:
+        return usual_band(residual, instrument)
+    low, high = limits.checked_band(band)
+    if not low < high <= residual.highest:
+        raise InputError(f"the band must rise, and end by {residual.highest:g} Hz")
+    return low, high
+
+
+def usual_band(residual: Residual, instrument: Instrument) -> tuple[float, float]:
+    """The band in Hz that `fit_noise` takes by default."""
     tdi = residual.tdi
     orbits = instrument.orbits
     light_time = float(orbits(within_span(orbits, residual.sampling.start)).max())

@@ -9,7 +9,8 @@ import numpy as np
 from gputdi.engine.devices import host_backend
 from gputdi.engine.plan import keyed_combinations
 from gputdi.errors import InputError
-from gputdi.inference.residual import Combinations, EvenTimes, Residual
+from gputdi.inference.residual import Combinations, EvenTimes, Residual, Signal
+from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.sources.galactic.catalogue.matching import Matches, match
 from gputdi.inference.sources.galactic.catalogue.record import SearchedRecord
 from gputdi.inference.sources.galactic.parameters import (
@@ -133,26 +134,7 @@ class Catalogue:
         """
         residual = Residual.of_all(tdi)
         orbits = self._orbits_or(metadata_of(tdi).orbits)
-        keep = self._checked_entries(keep)
-        # A louder binary is computed in a wider band, which is all that the SNRs are needed for.
-        snrs = np.full(len(self), np.nan) if self.snr is None else self.snr  # NaN for unknown
-        snrs = np.delete(snrs, keep)
-
-        def signal(
-            sampling: EvenTimes, combinations: Combinations, backend: str
-        ) -> Iterator[Array]:
-            """The sum of the binaries that are not kept, in each combination."""
-            start, fs, size = sampling
-            values = np.delete(self._values_at(start), keep, axis=0)
-            # Summing bands in frequency is far faster for many binaries than sampling each.
-            for key, combination in combinations.items():
-                record = SearchedRecord(
-                    orbits, start, sampling.duration, {key: combination}, backend
-                )
-                (spectrum,) = record.spectrum(values, snrs, lowest=0, size=size // 2 + 1)
-                # The spectrum is rfft / fs, so this gives samples of fractional frequency.
-                yield irfft(spectrum, size) * fs
-
+        signal = self._signal(orbits, self._checked_entries("keep", keep))
         return residual.minus([signal]).also_listing(self.set_aside).tdi
 
     def compare(self, truth: Any, orbits: Orbits | None = None) -> Matches:
@@ -213,6 +195,31 @@ class Catalogue:
         table.attrs.update(epoch=self.epoch, frame="ecliptic")
         return table
 
+    def to_lisacattools(
+        self,
+        path: FilePath,
+        posteriors: Mapping[int, Estimate] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Save the binaries as a catalogue of the type UCB, for the package lisacattools.
+
+        This needs PyTables.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It names itself as the holder of the samples, so do not rename it.
+        posteriors : mapping, optional
+            Fits by the number of their entry, as `sample_binaries` gives them. Only these entries
+            have samples in the file.
+        overwrite : bool
+            Whether an existing output may be replaced.
+        """
+        from gputdi.io.lisacattools import write_lisacattools
+
+        self._checked_entries("posteriors", list(posteriors or ()))
+        write_lisacattools(self, posteriors or {}, path, overwrite)
+
     def write(self, path: FilePath, overwrite: bool = False) -> None:
         """Save the catalogue, which `read_catalogue` reads back.
 
@@ -228,14 +235,40 @@ class Catalogue:
 
         write_catalogue(self, path, overwrite)
 
-    def _checked_entries(self, numbers: Any) -> list[int]:
-        """The user's one entry or several as a list, once the catalogue has them all."""
-        listed = np.ravel(numbers).tolist()
+    def _signal(self, orbits: Orbits, left_out: Sequence[int] = ()) -> Signal:
+        """The sum of the binaries but for some entries, as `Residual.minus` takes it."""
+        # A louder binary is computed in a wider band, which is all that the SNRs are needed for.
+        snrs = np.delete(self._snrs, list(left_out))
+
+        def rows(sampling: EvenTimes, combinations: Combinations, backend: str) -> Iterator[Array]:
+            start, fs, size = sampling
+            values = np.delete(self._values_at(start), list(left_out), axis=0)
+            # Summing bands in frequency is far faster for many binaries than sampling each.
+            for key, combination in combinations.items():
+                record = SearchedRecord(
+                    orbits, start, sampling.duration, {key: combination}, backend
+                )
+                (spectrum,) = record.spectrum(values, snrs, lowest=0, size=size // 2 + 1)
+                # The spectrum is rfft / fs, so this gives samples of fractional frequency.
+                yield irfft(spectrum, size) * fs
+
+        return rows
+
+    @property
+    def _snrs(self) -> np.ndarray:
+        """Each binary's SNR, or NaN if that is unknown."""
+        return np.full(len(self), np.nan) if self.snr is None else self.snr
+
+    def _checked_entries(self, name: str, numbers: Any) -> list[int]:
+        """The user's one entry, several or a mask as a list, once the catalogue has them all."""
+        given = np.ravel(numbers)
+        is_mask = given.dtype == bool and given.size == len(self)
+        listed = (np.flatnonzero(given) if is_mask else given).tolist()
         if not all(type(number) is int and -len(self) <= number < len(self) for number in listed):
             raise InputError(
-                f"keep takes numbers of entries, of which there are {len(self)}; not {numbers!r}"
+                f"{name} takes numbers of entries, of which there are {len(self)}; not {numbers!r}"
             )
-        return list(listed)
+        return list(dict.fromkeys(number % len(self) for number in listed))
 
     def _values_at(self, epoch: float) -> np.ndarray:
         """The binaries' values (n, 8), for an epoch in seconds.

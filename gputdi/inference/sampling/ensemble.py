@@ -36,8 +36,8 @@ _ATTEMPTS = 3
 # The new run aims at this R-hat, and is longer by a factor within these limits.
 _AIMED_R_HAT = 1.03
 _LENGTHENINGS = 2, 4
-# Chains whose R-hat is above this after a second run have not found the posterior.
-HOPELESS_R_HAT = 1.5
+# Chains whose R-hat is above this after a second run get no third.
+_HOPELESS_R_HAT = 1.5
 
 
 class Evaluation(NamedTuple):
@@ -146,7 +146,7 @@ def sample(
         if steps < ENOUGH_STEPS:
             break
         r_hat = _worst_r_hat(chains, priors)
-        is_last = attempt == _ATTEMPTS - 1 or (attempt and r_hat > HOPELESS_R_HAT)
+        is_last = attempt == _ATTEMPTS - 1 or (attempt and r_hat > _HOPELESS_R_HAT)
         if r_hat <= _GOOD_R_HAT or is_last:
             break
         if target.renewed:

@@ -258,7 +258,3 @@ def edge_objection(parameter: str, advice: str = "Widen that prior") -> Objectio
         f"the posterior leans on an edge of the prior on {parameter}, so its mean and width are "
         f"those of the prior's edge. {advice}"
     )
-
-
-def no_progress(done: int, total: int) -> None:
-    """Stands in for a progress bar."""

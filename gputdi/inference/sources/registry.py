@@ -14,7 +14,9 @@ KINDS: list[type[Source[Any, Any]]] = [GalacticSource, MergerSource, SteadySourc
 
 
 def source_for(description: Any) -> Source[Any, Any]:
-    """The source that a user's description stands for."""
+    """The source that a user's description stands for. A `Source` stands for itself."""
+    if isinstance(description, Source):
+        return description
     for kind in KINDS:
         if kind.takes(description):
             return kind(description)

@@ -56,5 +56,10 @@ def _model(mass_ratio: float, spin1: float, spin2: float) -> Any:
     return model.phenT_classes
 
 
+def check_installed() -> None:
+    """Raise the error that names the waveform's package, if that cannot be imported."""
+    _package("phenomt.phenomt")
+
+
 def _package(module: str) -> Any:
     return optional_module(f"phenomxpy.{module}", "a black-hole binary", "phenomxpy==2.0.3")

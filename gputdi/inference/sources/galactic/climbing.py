@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gputdi.inference.optimize import can_move
-from gputdi.inference.sources.galactic.galaxy_prior import sky_penalty, sky_pull
 from gputdi.inference.sources.galactic.parameters import (
     COUNT,
     DRIFT,
@@ -29,6 +28,7 @@ from gputdi.inference.sources.galactic.parameters import (
     with_amplitudes,
 )
 from gputdi.inference.sources.galactic.view import BinaryView
+from gputdi.model.galaxy import sky_penalty, sky_pull
 from gputdi.utils.arrays import Array, moved, namespace
 from gputdi.utils.covariance import invertible
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from gputdi.inference.noise.check import NoiseCheck
 from gputdi.inference.priors import Priors
-from gputdi.inference.sources.base import no_progress
 from gputdi.inference.sources.galactic.climbing import Constraints, Fits, climb, step_units
 from gputdi.inference.sources.galactic.parameters import DRIFT, FREQUENCY, INTRINSIC, SKY
 from gputdi.inference.sources.galactic.sky_grid import first_of_each_region, mirrored, sky_grid
@@ -24,6 +23,7 @@ from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import Array, moved, namespace, to_host
 from gputdi.utils.covariance import orthonormaliser
 from gputdi.utils.fourier import summed_powers
+from gputdi.utils.progress import no_progress
 
 # The degrees of freedom of the statistic in noise.
 FREEDOM = 4

@@ -18,7 +18,6 @@ from gputdi.inference.sources.base import (
     PlannedRecord,
     SecondTry,
     Source,
-    no_progress,
 )
 from gputdi.inference.sources.chirp import as_binary, chirp_modes
 from gputdi.inference.sources.galactic import checks, search
@@ -38,6 +37,7 @@ from gputdi.inference.views.narrow import empty_narrow_view
 from gputdi.model.orbits import Orbits
 from gputdi.model.sources import GalacticBinary, Monochromatic, placed
 from gputdi.utils.aliases import Progress
+from gputdi.utils.progress import no_progress
 
 # A drift is measured if it is above zero in this share of the samples.
 _SURELY_RISING = 0.999

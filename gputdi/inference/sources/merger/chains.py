@@ -12,7 +12,6 @@ import numpy as np
 
 from gputdi.inference.sampling.ensemble import Chains, Target, chain_count, sample
 from gputdi.inference.sampling.moves import BlockMoves
-from gputdi.inference.sources.base import no_progress
 from gputdi.inference.sources.merger.coordinates import ChainCoordinates
 from gputdi.inference.sources.merger.laplace import LaplaceModes
 from gputdi.inference.sources.merger.likelihood import MergerLikelihood, enough_of
@@ -24,6 +23,7 @@ from gputdi.inference.sources.merger.parameters import (
 )
 from gputdi.inference.sources.merger.search import MergerDetection
 from gputdi.model.sky import wave_axes
+from gputdi.utils.progress import no_progress
 
 # A trial run keeps so many steps.
 _TRIAL_STEPS = 60
@@ -45,10 +45,10 @@ _SPARE_DRAWS = 40
 # The chains have left the surrogate if any sample lies beyond this share of its range.
 _SAFE_EXTENT = 0.9
 # So many samples are checked against dense templates.
-_CHECKED = 12
+CHECKED = 12
 # If their log-likelihoods differ by this much, the heterodyne gets more knots.
 _TOLERATED_ERROR = 0.15
-# It gets still more for an error of this size, of which a fit warns.
+# It gets still more for an error of this size.
 NOTABLE_ERROR = 0.3
 # In telling a sample's image, the inclination counts this much beside the sky.
 _INCLINATION_WEIGHT = 0.3
@@ -102,7 +102,7 @@ class _Trials:
     def learn_from(self, chains: Chains) -> bool:
         """Adapt to a run at a temperature of 1, and say whether the likelihood held there."""
         self._values, self._samples = chains.values[-1], _some_of(chains)
-        error = heterodyne_error(self._coordinates.likelihood, chains, self._random)
+        error = abs(heterodyne_errors(self._coordinates.likelihood, chains, self._random)).max()
         # More knots cannot mend every error, and are not tried again once they have failed to.
         may_improve = error < _BETTER * self._last_error and self._attempt < _MOST_ATTEMPTS
         needs_knots = error > (NOTABLE_ERROR if self._attempt else _TOLERATED_ERROR) and may_improve
@@ -164,17 +164,16 @@ def _some_of(chains: Chains) -> np.ndarray:
     return np.unique(steps.reshape(-1, steps.shape[-1]), axis=0)
 
 
-def heterodyne_error(
-    likelihood: MergerLikelihood, chains: Chains, random: np.random.Generator
-) -> float:
-    """The largest error in the log-likelihood of a few samples, against dense templates.
+def heterodyne_errors(
+    likelihood: MergerLikelihood, chains: Chains, random: np.random.Generator, count: int = CHECKED
+) -> np.ndarray:
+    """By how much dense templates raise the log-likelihood of so many samples.
 
     An error that all samples share changes no posterior, and is left out.
     """
-    checked = random.choice(len(chains.flat), _CHECKED)
-    exact = likelihood.exact(chains.flat[checked])
-    errors = exact - chains.log_likelihood.ravel()[checked]
-    return float(np.abs(errors - np.median(errors)).max())
+    checked = random.choice(len(chains.flat), count)
+    errors = likelihood.exact(chains.flat[checked]) - chains.log_likelihood.ravel()[checked]
+    return np.asarray(errors - np.median(errors))
 
 
 def sky_mode_labels(detection: MergerDetection, samples: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ from gputdi.inference.optimize import curvature
 from gputdi.inference.priors import Choices
 from gputdi.inference.sampling.ensemble import Chains
 from gputdi.inference.sources.base import Objection, SecondTry, edge_objection
-from gputdi.inference.sources.merger.chains import NOTABLE_ERROR, heterodyne_error
+from gputdi.inference.sources.merger.chains import CHECKED, NOTABLE_ERROR, heterodyne_errors
 from gputdi.inference.sources.merger.laplace import least_squares
+from gputdi.inference.sources.merger.likelihood import MergerLikelihood
 from gputdi.inference.sources.merger.parameters import (
     MASS1,
     MASS2,
@@ -23,8 +24,10 @@ from gputdi.utils.covariance import covariance_of
 
 # A peak at a limit leans on it if the data would put it so many standard errors beyond.
 _LEANING_SIGMAS = 5.0
-# An error in the log-likelihood of this much could move a mean by about one standard error.
-_WRONG = 2.0
+# A fit is wrong if its likelihood's errors could move a mean by so many standard errors.
+_WRONG = 1.0
+# If a first few samples show notable errors, so many times as many tell how much those matter.
+_CLOSER_LOOK = 8
 # A mass within this factor of a limit is near it. A chart limits the chirp mass, and not each mass.
 _NEAR_A_LIMIT = 1.5
 
@@ -74,15 +77,31 @@ def merger_objections(detection: MergerDetection, chains: Chains) -> Iterator[Ob
     """
     if detection.detected:
         yield from map(edge_objection, _cut_off_parameters(detection))
-        error = heterodyne_error(detection.likelihood, chains, np.random.default_rng(0))
-        if error > NOTABLE_ERROR:
+        shift = _largest_shift(detection.likelihood, chains)
+        if shift > NOTABLE_ERROR:
             yield Objection(
-                f"the heterodyned log-likelihood is off by up to {error:.2g} over this posterior",
-                is_fatal=error > _WRONG,
+                f"the heterodyned likelihood's errors may move a mean by up to {shift:.2g} of its "
+                "standard error",
+                is_fatal=shift > _WRONG,
             )
     if detection.rejected:
         reasons = "; ".join(map(str, detection.rejected))
         yield Objection(f"{reasons}. The fit takes such a time as a gap")
+
+
+def _largest_shift(likelihood: MergerLikelihood, chains: Chains) -> float:
+    """The most, in standard errors, by which dense templates could move any mean of the samples.
+
+    They would weight each sample. By the Cauchy-Schwarz inequality, weights move a mean by at most
+    their spread over their own mean.
+    """
+    random = np.random.default_rng(0)
+    errors = heterodyne_errors(likelihood, chains, random)
+    if np.abs(errors).max() > NOTABLE_ERROR:
+        more = heterodyne_errors(likelihood, chains, random, _CLOSER_LOOK * CHECKED)
+        errors = np.append(errors, more)
+    weights = np.exp(errors - errors.max())
+    return float(weights.std() / weights.mean())
 
 
 def _cut_off_parameters(detection: MergerDetection) -> Iterator[str]:

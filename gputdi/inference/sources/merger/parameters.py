@@ -42,10 +42,10 @@ LOGARITHMIC = [MASS1, MASS2, DISTANCE]
 
 # In solar masses.
 _DEFAULT_MASSES = 1e4, 1e8
-# In Gpc.
-_DEFAULT_DISTANCES = 0.01, 1000.0
 # In Gpc: the furthest that a fitted source may be.
 _FURTHEST = 1e4
+# In Gpc. A nearer limit would not cut a faint source off, but push it into the arms' blind spots.
+_DEFAULT_DISTANCES = 0.01, _FURTHEST
 _SPINS = -LARGEST_SPIN, LARGEST_SPIN
 # In seconds: the default prior about a guess of the merger time.
 _NEAR_THE_GUESS = 2e4

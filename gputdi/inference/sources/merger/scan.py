@@ -105,7 +105,10 @@ class PolarizedFilter:
 
 
 def scan(
-    templates: MergerTemplates, view: WideView, masses: Sequence[float], times: Sequence[float]
+    templates: MergerTemplates,
+    view: WideView,
+    masses: Sequence[float] | np.ndarray,
+    times: Sequence[float] | np.ndarray,
 ) -> Candidate:
     """The best match of a typical merger's 22 harmonic.
 

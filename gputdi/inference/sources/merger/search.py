@@ -40,7 +40,7 @@ from gputdi.inference.sources.merger.parameters import (
 )
 from gputdi.inference.sources.merger.scan import SCANNED, TYPICAL_RATIO, Candidate, scan
 from gputdi.inference.sources.merger.shape import fitted_shapes, most_of_noise
-from gputdi.inference.sources.merger.sky_modes import refitted_modes, sky_modes
+from gputdi.inference.sources.merger.sky_modes import points_of, refitted_modes, sky_modes
 from gputdi.inference.sources.merger.templates import last_part
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.records.quality import Event
@@ -52,7 +52,7 @@ _SCANNED_MASSES = 1e5, 5e7
 # After so many glitches the search gives up.
 _MOST_GLITCHES = 8
 # A merger must fit better than a glitch by this much in chi squared.
-_BETTER_THAN_A_GLITCH = 20.0
+BETTER_THAN_A_GLITCH = 20.0
 # It must also explain this share of the transient's power, of which another merger may have some.
 _LEAST_EXPLAINED = 0.25
 # A glitch's gap lasts for so many of its decay times.
@@ -62,7 +62,7 @@ _GAP_MARGIN = 500.0
 # In seconds: a transient that lasts longer is not taken for a glitch without a fit.
 _LONGEST_GLITCH = 5000.0
 # A heavy template may match a cut-off inspiral up to so many of its total masses before the edge.
-_MASSES_TO_AN_EDGE = 500
+MASSES_TO_AN_EDGE = 500
 # The progress bar counts the scan, the fit of the shape, and that of the sky.
 _STEPS = 3
 # Two sets of gaps are the same if their tapers differ by less than this.
@@ -105,6 +105,19 @@ class MergerModes(NamedTuple):
         return self.chart.values(self.minima[0].point)
 
     @property
+    def values(self) -> np.ndarray:
+        """The values (n, 11) of all."""
+        return self.chart.values(points_of(self.minima))
+
+    @staticmethod
+    def near(likelihood: MergerLikelihood, values: np.ndarray) -> "MergerModes":
+        """The modes that a fit reaches from known ones' values (n, 11), the best first."""
+        chart = likelihood.templates.chart(likelihood.arrival(values[0]), likelihood.priors)
+        points = np.clip(chart.points(values), *chart.limits.T)
+        minima = refitted_modes(likelihood.templates, likelihood.view, chart, points)
+        return MergerModes(chart, minima)
+
+    @property
     def laplace(self) -> LaplaceModes:
         return LaplaceModes.of(self.chart, self.minima)
 
@@ -117,21 +130,42 @@ class MergerDetection(Detection[MergerLikelihood]):
     rejected: tuple[RejectedCandidate, ...]
 
 
+class Verdict(NamedTuple):
+    """What a search makes of a record, before any work for the posterior."""
+
+    likelihood: MergerLikelihood  # with gaps at the glitches
+    modes: MergerModes | None  # of the loudest merger, if there is one
+    candidate: Candidate  # the last scan's
+    false_alarm: float  # of that, or of an inspiral that matches better
+    rejected: tuple[RejectedCandidate, ...]
+
+
 def find_merger(likelihood: MergerLikelihood, progress: Progress) -> MergerDetection:
     """The loudest merger within the priors. Louder glitches become gaps in the data."""
-    bounds = likelihood.priors.bounds
-    total_masses = bounds[MASS1] + bounds[MASS2]
-    masses = np.clip(_SCANNED_MASSES, *total_masses) * SOLAR_MASS
-    # The prior is on the time at the barycentre, and the scans take that at the constellation.
-    arrivals = bounds[TIME] + [-LIGHT_TIME, LIGHT_TIME]
+    likelihood, modes, candidate, false_alarm, rejected = searched(likelihood, progress)
+    if modes:
+        return detection_of(likelihood, modes, false_alarm, rejected)
+    # There is no merger: what remains is too faint, or every candidate was a glitch. The last one
+    # may then be loud, so the false alarm is raised to the rate that counts as no detection.
+    return MergerDetection(
+        likelihood=likelihood.with_noise_checked(None),
+        best=_values_of(candidate, likelihood.priors.bounds),
+        false_alarm=max(false_alarm, FALSE_ALARM_RATE),
+        set_aside=tuple(each.event for each in likelihood.set_aside),
+        modes=None,
+        rejected=rejected,
+    )
 
-    rejected: list[RejectedCandidate] = []
+
+def searched(likelihood: MergerLikelihood, progress: Progress) -> Verdict:
+    """Scan and fit, until the loudest candidate is a merger or is too faint."""
+    rejected: tuple[RejectedCandidate, ...] = ()
     for _ in range(_MOST_GLITCHES):
         progress(0, _STEPS)
         glitches = tuple(each.gap for each in rejected)
         likelihood = likelihood.setting_aside(glitches)
-        candidate = scan(likelihood.templates, likelihood.view, masses, arrivals)
-        inspiral = _hidden_merger(likelihood, candidate, masses, arrivals)
+        candidate = loudest_candidate(likelihood)
+        inspiral = _hidden_merger(likelihood, candidate)
         loudest = inspiral if inspiral and inspiral.statistic > candidate.statistic else candidate
         if loudest.false_alarm >= FALSE_ALARM_RATE:
             break
@@ -140,23 +174,26 @@ def find_merger(likelihood: MergerLikelihood, progress: Progress) -> MergerDetec
             alone = likelihood.setting_aside(glitches + others).with_trends_freed(
                 loudest.time, loudest.mass
             )
-            verdict = _merger_or_glitch(alone, candidate, loudest, progress)
-            if isinstance(verdict, MergerModes):
-                return _detection(alone, verdict, loudest.false_alarm, tuple(rejected))
-            glitch = verdict
-        rejected.append(glitch)
-
-    # There is no merger: what remains is too faint, or every candidate was a glitch. The last one
-    # may then be loud, so the false alarm is raised to the rate that counts as no detection.
+            fit = _merger_or_glitch(alone, candidate, loudest, progress)
+            if isinstance(fit, MergerModes):
+                return Verdict(alone, fit, candidate, loudest.false_alarm, rejected)
+            glitch = fit
+        rejected += (glitch,)
     likelihood = likelihood.setting_aside(tuple(each.gap for each in rejected))
-    return MergerDetection(
-        likelihood=likelihood.with_noise_checked(None),
-        best=_values_of(candidate, bounds),
-        false_alarm=max(loudest.false_alarm, FALSE_ALARM_RATE),
-        set_aside=tuple(each.event for each in likelihood.set_aside),
-        modes=None,
-        rejected=tuple(rejected),
-    )
+    return Verdict(likelihood, None, candidate, loudest.false_alarm, rejected)
+
+
+def loudest_candidate(likelihood: MergerLikelihood) -> Candidate:
+    """The scan's highest peak within the priors."""
+    return scan(likelihood.templates, likelihood.view, *_scanned_ranges(likelihood))
+
+
+def _scanned_ranges(likelihood: MergerLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of a scan's total masses and of its times, all in seconds."""
+    bounds = likelihood.priors.bounds
+    masses = np.clip(_SCANNED_MASSES, *(bounds[MASS1] + bounds[MASS2])) * SOLAR_MASS
+    # The prior is on the time at the barycentre, and the scans take that at the constellation.
+    return masses, bounds[TIME] + [-LIGHT_TIME, LIGHT_TIME]
 
 
 def among_transients(detection: MergerDetection, rest: Residual) -> MergerDetection:
@@ -176,12 +213,11 @@ def among_transients(detection: MergerDetection, rest: Residual) -> MergerDetect
     # The same transient's limits differ a little once the merger is gone, which changes nothing.
     if float(np.abs(changed.host_view.taper - likelihood.host_view.taper).max()) < _SAME_GAPS:
         return detection
-    chart, minima = detection.modes
-    modes = MergerModes(chart, refitted_modes(changed.templates, changed.view, chart, minima))
-    return _detection(changed, modes, detection.false_alarm, detection.rejected)
+    modes = MergerModes.near(changed, detection.modes.values)
+    return detection_of(changed, modes, detection.false_alarm, detection.rejected)
 
 
-def _detection(
+def detection_of(
     likelihood: MergerLikelihood,
     modes: MergerModes,
     false_alarm: float,
@@ -195,8 +231,7 @@ def _detection(
     # The modes were fitted under the search's noise. That may differ from the final noise if
     # either of the two was scaled to the data.
     if has_other_trends or checked.noise.measured or likelihood.noise.measured:
-        minima = refitted_modes(checked.templates, checked.view, modes.chart, modes.minima)
-        modes = modes._replace(minima=minima)
+        modes = MergerModes.near(checked, modes.values)
     return MergerDetection(
         likelihood=checked.referred_to(modes.best, region_of(modes.laplace)),
         best=modes.best,
@@ -207,9 +242,7 @@ def _detection(
     )
 
 
-def _hidden_merger(
-    likelihood: MergerLikelihood, candidate: Candidate, masses: np.ndarray, arrivals: np.ndarray
-) -> Candidate | None:
+def _hidden_merger(likelihood: MergerLikelihood, candidate: Candidate) -> Candidate | None:
     """The best inspiral that runs into a gap or the record's end, where one may well be.
 
     That is at the time of the user's guess, or else just after the scan's candidate: an inspiral
@@ -220,8 +253,9 @@ def _hidden_merger(
     if likelihood.guess.merger_time is not None:
         edges = edges_near(view, likelihood.guess.merger_time)
     if not edges and candidate.false_alarm < FALSE_ALARM_RATE:
-        edges = edges_near(view, candidate.time, wait=_MASSES_TO_AN_EDGE * candidate.mass)
-    found = [scan_inspirals(likelihood.templates, view, edge, masses, arrivals) for edge in edges]
+        edges = edges_near(view, candidate.time, wait=MASSES_TO_AN_EDGE * candidate.mass)
+    ranges = _scanned_ranges(likelihood)
+    found = [scan_inspirals(likelihood.templates, view, edge, *ranges) for edge in edges]
     return max(found, key=lambda inspiral: inspiral.statistic, default=None)
 
 
@@ -257,7 +291,7 @@ def _merger_or_glitch(
     view = likelihood.host_view
     part = last_part(view, loudest.time, loudest.mass, SCANNED)
     glitch = best_glitch(templates, last_part(view, candidate.time, candidate.mass, SCANNED))
-    gain_to_beat = glitch.gain + _BETTER_THAN_A_GLITCH
+    gain_to_beat = glitch.gain + BETTER_THAN_A_GLITCH
 
     # The shape's free amplitudes fit at least as well as any merger, so it may settle the matter.
     starts = _starts(likelihood, candidate, loudest)

@@ -40,6 +40,7 @@ from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, fade_at
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.model.sources.surrogate import SPLINE_DEGREE, surrogate_points
+from gputdi.spectra.tapers import smooth_step
 
 # The bank's best starts are tried in up to so many rounds, with a group from each of its rankings.
 _ROUNDS = 4
@@ -47,6 +48,11 @@ _ROUNDS = 4
 _STARTS = 6
 # So many of a group's rough fits are finished.
 _FINISHED = 2
+# In total masses: the length of the waves that are fitted first. Each later fit's is so many times
+# as long, and rises over this share of it.
+_FIRST_LENGTH = 1500.0
+_GROWTH = 2.0
+_RISE_SHARE = 0.4
 # Below this SNR the search keeps up to so many shapes.
 _FAINT = 100.0
 _MOST_SHAPES = 3
@@ -108,14 +114,17 @@ def fitted_shapes(
     that may be the loudest, and serves a faint signal.
     """
     chart = templates.chart(candidate.time)
-    problem = _free_harmonics(templates, part, chart, candidate.mass)
+    problems = [
+        _free_harmonics(templates, part, chart, candidate.mass, length)
+        for length in _growing_lengths(part, candidate)
+    ]
     of_the_data = part.snr_of(part.data) ** 2  # chi squared with no signal
     good_enough = most_of_noise(part) + _unmodelled_share(candidate.mass) * of_the_data
 
     fits: list[Minimum] = []
     groups = _groups_of(starts)
     for group in groups:
-        fits = by_chi_square(fits + _finished_fits(problem, group))
+        fits = by_chi_square(fits + _finished_fits(problems, group))
         # Stop once either the best fit or the glitch leaves no more than noise and model error.
         if min(fits[0].chi_square, of_the_data - rival_gain) < good_enough:
             break
@@ -127,7 +136,7 @@ def fitted_shapes(
     may_be_a_merger = best_gain > _SHARE_OF_THE_RIVAL * rival_gain
     if is_faint and may_be_a_merger:
         for group in islice(groups, len(starts.by_loudest)):
-            fits += _finished_fits(problem, group)
+            fits += _finished_fits(problems, group)
         kept = distinct_minima(fits, _PLAUSIBLE, _DISTINCT_SIGMAS)[:_MOST_SHAPES]
     else:
         kept = fits[:1]
@@ -145,10 +154,25 @@ def _groups_of(starts: Starts) -> Iterator[np.ndarray]:
                 yield np.array(group)
 
 
-def _finished_fits(problem: LeastSquares, starts: np.ndarray) -> list[Minimum]:
-    """Descend roughly from all starts (n, 5), and finish the most promising. The best is first."""
-    rough = by_chi_square([_rough_descent(problem, start) for start in starts])
-    return by_chi_square([_full_descent(problem, fit.point) for fit in rough[:_FINISHED]])
+def _growing_lengths(part: WideView, candidate: Candidate) -> Iterator[float]:
+    """The seconds before the merger over which waves are fitted in turn. The last has no limit.
+
+    The bank's starts hold only for a merger's end, and a light one's part has far more cycles.
+    """
+    length = _FIRST_LENGTH * candidate.mass
+    # An inspiral's starts were matched over the whole part.
+    while candidate.edge is None and _GROWTH * length < candidate.time - part.sampling.start:
+        yield length
+        length *= _GROWTH
+    yield math.inf
+
+
+def _finished_fits(problems: list[LeastSquares], starts: np.ndarray) -> list[Minimum]:
+    """Descend roughly from all starts (n, 5), and finish the most promising in each problem."""
+    fits = by_chi_square([_rough_descent(problems[0], start) for start in starts])[:_FINISHED]
+    for problem in problems:
+        fits = [_full_descent(problem, fit.point) for fit in fits]
+    return fits
 
 
 def refitted_on(
@@ -185,12 +209,13 @@ def _with_angles(intrinsic: np.ndarray) -> np.ndarray:
 
 
 def _free_harmonics(
-    templates: MergerTemplates, view: WideView, chart: Chart, mass: float
+    templates: MergerTemplates, view: WideView, chart: Chart, mass: float, length: float = math.inf
 ) -> LeastSquares:
     """The least-squares problem in the five intrinsic coordinates of a chart without priors.
 
     Its residual is the view's data less the best sum of the harmonics, each in both polarisations.
-    `mass` is a rough total mass in seconds, which sets the limits and the steps.
+    `mass` is a rough total mass in seconds, which sets the limits and the steps. The waves rise
+    from `length` seconds before the chart's time.
     """
     from scipy.fft import fft, next_fast_len
     from scipy.interpolate import BSpline
@@ -206,6 +231,7 @@ def _free_harmonics(
     since_start = np.arange(count) * period / count
     taper = np.interp(since_start, np.arange(size) / fs, view.taper, right=0.0)
     times = start - chart.time + since_start
+    taper *= smooth_step((1 + times / length) / _RISE_SHARE)
     # The data were tapered after the response. A ramp may be shorter than a heavy binary's cycle,
     # so the waves are differenced before the taper, as in TDI, and the response makes up the rest.
     order = derivatives_taken(templates, chart.time)

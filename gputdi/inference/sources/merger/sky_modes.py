@@ -32,8 +32,10 @@ from gputdi.model.sources.black_holes import Knots
 
 # In total masses before the merger: the parts on which the shape's fit is first repeated.
 _LENGTHS = 3000.0, 10_000.0
-# Each later part is so many times longer than the last.
-_GROWTH = 20
+# Each later part is longer than the last by a factor within these limits. The factor is this share
+# of the SNR so far, since a faint fit soon loses the phase, and ends on a side peak.
+_GROWTHS = 3.0, 20.0
+_GROWTH_PER_SNR = 0.06
 # The first heterodyne has so many knots for each factor of e in time.
 _FIRST_DENSITY = 8.0
 # Later ones have this share of the knots that the harmonics themselves need.
@@ -88,11 +90,12 @@ def sky_modes(
     # A part of twice the inspiral's length has no ramp within the record.
     whole_length = 2 * (time - view.sampling.start) / mass
     while True:
-        length = min(length * _GROWTH, whole_length)
+        growth = float(np.clip(_GROWTH_PER_SNR * heterodyne.snr, *_GROWTHS))
+        length = min(length * growth, whole_length)
         part = last_part(view, time, mass, length)
         # Each longer part is referred to the best mode so far, and all the modes are fitted again.
         heterodyne = _referred_to(chart.values(modes[0].point), part, heterodyne)
-        modes = _refitted(heterodyne, chart, modes)
+        modes = _refitted(heterodyne, chart, points_of(modes))
         if length == whole_length:
             break
 
@@ -105,7 +108,7 @@ def sky_modes(
         if has_settled and _error_at(best, part, heterodyne) < _TOLERATED_ERROR:
             break
         heterodyne = _referred_to(best, part, heterodyne)
-        modes = _refitted(heterodyne, chart, modes)
+        modes = _refitted(heterodyne, chart, points_of(modes))
     return _with_images(heterodyne, chart, modes, _PLAUSIBLE)
 
 
@@ -123,18 +126,26 @@ def _error_at(values: np.ndarray, view: WideView, heterodyne: Heterodyne) -> flo
 
 
 def refitted_modes(
-    templates: MergerTemplates, view: WideView, chart: Chart, modes: list[Minimum]
+    templates: MergerTemplates, view: WideView, chart: Chart, points: np.ndarray
 ) -> list[Minimum]:
-    """The modes fitted again, with their images, in a view whose gaps or noise have changed."""
-    heterodyne = Heterodyne.about(templates, view, chart.values(modes[0].point))
-    return _with_images(heterodyne, chart, _refitted(heterodyne, chart, modes), _PLAUSIBLE)
+    """The modes near points (n, 11), with their images, in a view whose data or noise have changed.
+
+    The first point is that of the best mode.
+    """
+    heterodyne = Heterodyne.about(templates, view, chart.values(points[0]))
+    return _with_images(heterodyne, chart, _refitted(heterodyne, chart, points), _PLAUSIBLE)
 
 
-def _refitted(heterodyne: Heterodyne, chart: Chart, modes: list[Minimum]) -> list[Minimum]:
-    """The modes after new descents, which start with the best."""
-    best, problem = _polished(heterodyne, chart, modes[0].point)
+def points_of(modes: list[Minimum]) -> np.ndarray:
+    """Where the modes lie, as (n, 11)."""
+    return np.array([mode.point for mode in modes])
+
+
+def _refitted(heterodyne: Heterodyne, chart: Chart, points: np.ndarray) -> list[Minimum]:
+    """The modes after new descents from their points (n, 11), which start with the best."""
+    best, problem = _polished(heterodyne, chart, points[0])
     goal = best.chi_square + _WORTH_FOLLOWING
-    others = [descend(problem, mode.point, goal=goal) for mode in modes[1:]]
+    others = [descend(problem, point, goal=goal) for point in points[1:]]
     return _distinct([best, *others], chart, _WORTH_FOLLOWING)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from gputdi.inference.optimize import Minimum, by_chi_square, descend
 from gputdi.inference.residual import Residual
 from gputdi.inference.sampling.proposals import Mixture
-from gputdi.inference.sources.base import Detection, no_progress
+from gputdi.inference.sources.base import Detection
 from gputdi.inference.sources.own_wave.likelihood import WaveLikelihood, guess_of
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import to_host
 from gputdi.utils.covariance import covariance_of
+from gputdi.utils.progress import no_progress
 
 # So many sets of values are drawn from the priors.
 _DRAWS = 512

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gputdi.inference.sources.galactic.catalogue.record import SearchedRecord
-from gputdi.inference.sources.galactic.galaxy_prior import GALACTIC_CENTRE
 from gputdi.inference.sources.galactic.parameters import REVERSED_DRIFT
 from gputdi.inference.sources.galactic.sky_grid import ORBIT_SHARES, line_and_rest, sky_grid, toward
 from gputdi.inference.sources.galactic.view import centre_path
+from gputdi.model.galaxy import GALACTIC_CENTRE
 from gputdi.model.sky import WHOLE_SKY
 from gputdi.utils.arrays import Array, moved
 

@@ -26,14 +26,15 @@ from gputdi.inference.sources.galactic.catalogue.passes import (
 )
 from gputdi.inference.sources.galactic.catalogue.record import SearchedRecord
 from gputdi.inference.sources.galactic.catalogue.window import Entries
-from gputdi.inference.sources.galactic.galaxy_prior import trace_the_galaxy
 from gputdi.inference.sources.galactic.parameters import COUNT, SKY
+from gputdi.model.galaxy import trace_the_galaxy
 from gputdi.model.orbits import Orbits
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import to_host
 from gputdi.utils.fourier import irfft, rfft
 from gputdi.utils.intervals import Run
 from gputdi.utils.parallel import Pool
+from gputdi.utils.progress import part_of
 
 # The record must hold so many cycles of the lowest frequency.
 LEAST_CYCLES = 64
@@ -60,8 +61,6 @@ _INDEPENDENT = 0.05
 _LOUD_SHARES = 0.0, 0.1
 _CLEAR_SHARES = 0.1, 0.4
 _LAST_SHARES = 0.4, 1.0
-# The steps of that bar.
-_PROGRESS_STEPS = 1000
 
 
 class _Round(NamedTuple):
@@ -131,8 +130,7 @@ class Rounds:
         def collect(core: Run, result: BandResult) -> None:
             """Keep a band's result, and advance the progress bar."""
             results[core] = result
-            done = np.interp(len(results), (0, len(cores)), this_round.shares)
-            self.progress(round(_PROGRESS_STEPS * done), _PROGRESS_STEPS)
+            part_of(self.progress, *this_round.shares)(len(results), len(cores))
 
         def unfinished() -> Iterator[tuple[tuple[Run, str], BandJob]]:
             """The jobs without a checkpoint, by core and name. The others are collected here."""

@@ -24,7 +24,6 @@ from gputdi.inference.sources.galactic.climbing import (
     fit_amplitudes,
     prior_penalty,
 )
-from gputdi.inference.sources.galactic.galaxy_prior import sky_penalty
 from gputdi.inference.sources.galactic.parameters import (
     AMPLITUDE,
     COUNT,
@@ -36,6 +35,7 @@ from gputdi.inference.sources.galactic.parameters import (
     SKY,
 )
 from gputdi.inference.sources.galactic.view import BinaryView
+from gputdi.model.galaxy import sky_penalty
 from gputdi.utils.arrays import Array
 from gputdi.utils.covariance import covariance_of
 

@@ -8,6 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from gputdi.model.sky import Sky
+
 GALACTIC_CENTRE = 4.6572, -0.0966
 _GALACTIC_POLE = 3.1420, 0.5203
 # For each part: its share of the binaries, and its rms extent along and across the plane.
@@ -74,6 +76,26 @@ def sky_pull(skies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pull, precision
 
 
+def along_the_galaxy(count: int) -> list[Sky]:
+    """So many directions in the Galactic plane, each of which stands for an equal share."""
+    middles = (np.arange(_MEAN_STEPS) + 0.5) / _MEAN_STEPS
+    angles = np.pi * (2 * middles - 1)  # from the centre
+    by_angle = (_shapes(_components(middles, angles)) @ _weights()).sum(axis=1)
+    below = (np.cumsum(by_angle) - by_angle / 2) / by_angle.sum()
+    chosen = np.interp((np.arange(count) + 0.5) / count, below, angles)[:, None]
+
+    in_ecliptic = _AXIS_COSINES * np.exp(1j * _AXIS_LONGITUDES)
+    centre, pole = np.transpose([in_ecliptic.real, in_ecliptic.imag, _AXIS_SINES])
+    x, y, z = (np.cos(chosen) * centre + np.sin(chosen) * np.cross(pole, centre)).T
+    return list(map(Sky, np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))))
+
+
+def _components(heights: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """c and z as (angles, heights, 2), for values of z and Galactic longitudes."""
+    z, longitude = np.meshgrid(heights, angles)
+    return np.stack([np.sqrt(1 - z**2) * np.cos(longitude), z], axis=-1)
+
+
 def _shapes(components: np.ndarray) -> np.ndarray:
     """Each part's density (..., parts), from the components c and z in the last axis."""
     c, z = components[..., :1], components[..., 1:]
@@ -86,7 +108,5 @@ def _weights() -> np.ndarray:
     # The shapes are even in z and in longitude, so a quarter of the sky gives their means. Even
     # steps in those two are equal areas.
     middles = (np.arange(_MEAN_STEPS) + 0.5) / _MEAN_STEPS
-    z, galactic_longitude = np.meshgrid(middles, np.pi * middles)
-    c = np.sqrt(1 - z**2) * np.cos(galactic_longitude)
-    means = _shapes(np.stack([c, z], axis=-1)).mean(axis=(0, 1))
+    means = _shapes(_components(middles, np.pi * middles)).mean(axis=(0, 1))
     return np.asarray(_SHARES / means)

@@ -1,0 +1,155 @@
+"""The posteriors of known sources, each given the best fit of all the rest."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gputdi.errors import FitError
+from gputdi.inference.estimate import estimate
+from gputdi.inference.residual import negated
+from gputdi.inference.results.catalogue import Catalogue
+from gputdi.inference.results.estimate import Estimate
+from gputdi.inference.sources.merger.likelihood import MergerLikelihood
+from gputdi.inference.sources.merger.parameters import TIME
+from gputdi.inference.sources.merger.search import MergerDetection, MergerModes, detection_of
+from gputdi.inference.sources.merger.source import MergerSource
+from gputdi.inference.whole_sky.transients import Merger
+from gputdi.inference.whole_sky.workers import Days, Job, Workers
+from gputdi.model.sources.black_holes import BlackHoleBinary
+from gputdi.records.result import TDI
+from gputdi.utils.aliases import Progress
+from gputdi.utils.arrays import moved
+
+_BLEND = "this binary is a blend, and its posterior leaves out the errors of its neighbours"
+
+
+class ChainSizes(NamedTuple):
+    """The arguments of `estimate` that shape the chains."""
+
+    chains: int
+    steps: int
+    seed: int
+
+
+class Posterior(NamedTuple):
+    """A fit, which the data may contradict."""
+
+    fit: Estimate
+    is_refused: bool
+
+    def on(self, xp: Any) -> Estimate:
+        """The fit with its samples on the host, or on the current GPU."""
+        arrays = {k: moved(getattr(self.fit, k), xp) for k in ("samples", "log_likelihood")}
+        return replace(self.fit, **arrays)
+
+    def messages(self, subject: str) -> list[str]:
+        """What to warn of, for a source that is called `subject`."""
+        if self.is_refused:
+            return [f"{subject} is refused: {'. Also, '.join(self.fit.warnings)}"]
+        return [f"for {subject}, {each}" for each in self.fit.warnings]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample(Job[Posterior]):
+    sizes: ChainSizes
+
+    @abstractmethod
+    def data_and_guess(self) -> tuple[TDI, Any]:
+        """The days with the source in them, and the source as `estimate` takes it."""
+
+    def result(self) -> Posterior:
+        days = self.days
+        tdi, guess = self.data_and_guess()
+        options: dict[str, Any] = {"psd": days.noise, "backend": days.residual.backend}
+        options |= self.sizes._asdict()
+        try:
+            fit = estimate(tdi, days.residual.keys, guess, days.instrument, **options)
+        except FitError as error:
+            return Posterior(error.fit, is_refused=True)
+        return Posterior(fit, is_refused=False)
+
+    def packed(self, result: Posterior) -> bytes:
+        from gputdi.io.estimate import estimate_as_bytes
+
+        return bytes([result.is_refused]) + estimate_as_bytes(result.fit)
+
+    def unpacked(self, stored: bytes) -> Posterior:
+        from gputdi.io.estimate import estimate_from_bytes
+
+        return Posterior(estimate_from_bytes(stored[1:]), bool(stored[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class SampleMerger(_Sample):
+    """Samples a merger, which the days hold."""
+
+    merger: Merger
+
+    def data_and_guess(self) -> tuple[TDI, Any]:
+        return self.days.residual.tdi, _KnownMerger(self.merger)
+
+
+class _KnownMerger(MergerSource):
+    """A merger whose search starts from the peaks that are known."""
+
+    def __init__(self, merger: Merger) -> None:
+        super().__init__(BlackHoleBinary(merger_time=float(merger.modes[0, TIME])))
+        self._merger = merger
+
+    def search(self, likelihood: MergerLikelihood, progress: Progress) -> MergerDetection:
+        known = self._merger
+        likelihood = likelihood.with_artefacts_freed(known.modes[0])
+        modes = MergerModes.near(likelihood, known.modes)
+        return detection_of(likelihood, modes, known.false_alarm, rejected=())
+
+
+@dataclass(frozen=True, eq=False)
+class _SampleBinary(_Sample):
+    """Samples a binary, which has been subtracted from the days."""
+
+    row: np.ndarray  # (8,), as in a catalogue
+    epoch: float  # seconds
+    snr: float
+
+    def data_and_guess(self) -> tuple[TDI, Any]:
+        alone = Catalogue(rows=self.row[None], epoch=self.epoch, snr=np.array([self.snr]))
+        rest = self.days.residual
+        with_it = rest.listing(()).minus([negated(alone._signal(self.days.instrument.orbits))])
+        return with_it.listing(rest.tdi.events).tdi, alone[0]
+
+
+def sampled(
+    workers: Workers, jobs: Iterable[Job[Posterior]], total: int, progress: Progress
+) -> list[Posterior]:
+    """The results of so many jobs."""
+    done = count(1)
+    return workers.results(jobs, lambda: progress(next(done), total))
+
+
+def binary_posteriors(
+    workers: Workers,
+    rest: Days,
+    binaries: Catalogue,
+    entries: Sequence[int],
+    sizes: ChainSizes,
+    progress: Progress,
+) -> tuple[dict[int, Posterior], list[str]]:
+    """The posteriors by entry, and what to warn of. `rest` has all the binaries subtracted.
+
+    An entry has no posterior if a fit of it alone is refused, or does not detect it.
+    """
+    snrs = binaries._snrs
+    jobs = (_SampleBinary(rest, sizes, binaries.rows[k], binaries.epoch, snrs[k]) for k in entries)
+    found = dict(zip(entries, sampled(workers, jobs, len(entries), progress), strict=True))
+    messages = [text for k, each in found.items() for text in each.messages(f"binary {k}")]
+    if faint := [str(k) for k, each in found.items() if not each.fit.detected]:
+        messages.append(f"these binaries are too faint for a posterior: {', '.join(faint)}")
+    kept = {k: each for k, each in found.items() if each.fit.detected and not each.is_refused}
+    for entry, (fit, _) in kept.items():
+        if binaries.blended is not None and binaries.blended[entry]:
+            kept[entry] = Posterior(replace(fit, warnings=(*fit.warnings, _BLEND)), False)
+    return kept, messages
