@@ -240,4 +240,5 @@ class Likelihood:
             raise InputError(
                 f"give {', '.join(self.parameters)} in the last axis, not shape {given.shape}"
             )
-        return self._priors.completed(given, self._columns)
+        are_all_free = len(self._columns) == len(self._priors.bounds)
+        return given if are_all_free else self._priors.completed(given, self._columns)

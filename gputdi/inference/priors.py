@@ -11,6 +11,7 @@ from gputdi.errors import InputError
 from gputdi.model.sky import Sky, check_frame
 from gputdi.utils.arrays import Array, namespace
 from gputdi.utils.checks import finite_number
+from gputdi.utils.reductions import rows_within
 
 # The whole range of each angle, in radians.
 ANGLES = {
@@ -101,13 +102,10 @@ class Priors:
 
     def inside(self, values: Array, columns: Iterable[int] | None = None) -> Array:
         """Whether each row is finite, and within `limits` in these columns or the free ones."""
-        is_inside = namespace(values).isfinite(values).all(axis=-1)
-        limits = self.limits.tolist()
-        for column in self.free if columns is None else columns:
-            low, high = limits[column]
-            value = values[..., column]
-            is_inside = is_inside & (value >= low) & (value <= high)
-        return is_inside
+        judged = list(self.free if columns is None else columns)
+        limits = np.full(self.bounds.shape, [-np.inf, np.inf])
+        limits[judged] = self.limits[judged]
+        return rows_within(values, limits)
 
     def log_density(self, values: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """The log-prior of these columns of the values, up to a constant."""

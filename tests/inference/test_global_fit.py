@@ -197,7 +197,8 @@ def test_a_merger_in_a_gap_without_noise_on_a_cluster():
 
     gap = Flaw("gap", HEAVY.merger_time - 1500, duration=2e4)
     tdi = record([HEAVY], [gap], dataclasses.replace(LISA, noise=SILENCE))
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options = {"processes": False, "worker_dashboard_address": "127.0.0.1:0", **loopback}
     with Client(n_workers=1, threads_per_worker=1, **options) as client:
         sky = global_fit(tdi, client=client, **SHORT)
     (fit,) = sky.mergers

@@ -154,6 +154,7 @@ def test_the_likelihood_on_the_device(tdi, cupy, driver):
     np.testing.assert_allclose(likelihood(points).get(), host(points.get()), rtol=0, atol=0.02)
     # The one download asks whether any point needs a dense template.
     assert traffic(driver, lambda: likelihood(points)) == (0, 1, 1)
+    assert driver.cost(lambda: likelihood(points))["launches"] <= 10
     points[-1, 0] *= 1.3
     assert likelihood(points).get()[-1] == pytest.approx(host(points.get())[-1], rel=1e-6)
 

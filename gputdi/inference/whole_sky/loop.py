@@ -42,8 +42,8 @@ _MISFIT_SHARE = 0.05
 _UNSEEN_SNR = 4.0
 # So many mergers may come at one time. More would be a signal of another kind.
 _MOST_AT_ONCE = 2
-# No two come within so many total masses, which is about two orbits.
-_COINCIDENT_MASSES = 100
+# No two come within so many total masses, which is about one cycle of the last orbit.
+_COINCIDENT_MASSES = 20
 # A template has not moved if it changes by less than this in chi squared.
 _STILL = 1.0
 # A transient shares about one part in 1 mHz times the duration of its power with any binary. So

@@ -160,10 +160,8 @@ class Heterodyne:
 
         It is NaN beyond the surrogate's region, and -inf for a mass ratio that is not allowed.
         """
-        heights = []
-        for part in _groups(values):
-            changes, marks = self.changes(part)
-            heights.append(self.form.log_likelihood(changes, self.height) + marks)
+        parts = _groups(values)
+        heights = [self.form.log_likelihood(*self.changes(part), self.height) for part in parts]
         return heights[0] if len(heights) == 1 else namespace(values).concatenate(heights)
 
     def extent(self, values: np.ndarray) -> np.ndarray:

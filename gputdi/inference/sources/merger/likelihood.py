@@ -50,6 +50,8 @@ _REGION_WIDTH = 2.5
 _DEGREE = 5
 # Each new reference has this factor more knots than the one before.
 _MORE_KNOTS = 1.35
+# Beyond an extent of 1 the heterodyne gives NaN, and a GPU may round that limit differently.
+_SURELY_WITHIN = 1 - 1e-9
 # In total masses: a fit's residual is checked over so long before the merger.
 _CHECKED_LENGTH = 30_000.0
 # A transient is a merger's own if it comes within so many total masses of it.
@@ -110,9 +112,10 @@ class MergerLikelihood(SourceLikelihood):
         near = self.tables_on(xp, "heterodyne", self.near.on)
         heights = near.log_likelihood(values)
         # On a GPU this is the one wait of a call.
-        both = to_host(xp.column_stack([heights, values]))
-        marked, rows = both[:, 0], both[:, 1:]
-        is_far = np.isnan(marked) | (np.isfinite(marked) & near.is_beyond_its_knots(rows))
+        rows = to_host(values)
+        is_far = has_allowed_masses(rows) & (
+            (near.extent(rows) > _SURELY_WITHIN) | near.is_beyond_its_knots(rows)
+        )
         if (far := np.flatnonzero(is_far)).size:
             heights[moved(far, xp)] = moved(self.exact(rows[far]), xp)
         return heights

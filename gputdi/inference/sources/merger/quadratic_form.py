@@ -20,6 +20,7 @@ from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import Knots
 from gputdi.utils import limits
 from gputdi.utils.arrays import Array, moved, to_host
+from gputdi.utils.reductions import less_half_the_squares
 
 _DEGREE = 5
 # In seconds: the inverse of the noise covariance links no samples that are further apart.
@@ -62,12 +63,12 @@ class QuadraticForm:
         """Real vectors (batch, n), whose squared lengths are chi squared up to a constant."""
         return np.asarray(self.target - changes @ self.root)
 
-    def log_likelihood(self, changes: Array, at_reference: float) -> Array:
-        """The log-likelihood (batch,), given that of the reference."""
-        residuals = self.target - changes.astype(np.float32) @ self.single_root
-        chi_square = (residuals * residuals).sum(axis=1)
+    def log_likelihood(self, changes: Array, marks: Array, at_reference: float) -> Array:
+        """The log-likelihood (batch,) plus the changes' marks, given that of the reference."""
         # At the reference itself, chi squared is the target's square.
-        return (at_reference + self.target_square / 2) - chi_square / 2
+        peak = at_reference + self.target_square / 2
+        along_the_axes = changes.astype(np.float32) @ self.single_root
+        return less_half_the_squares(peak, marks, along_the_axes, self.target)
 
     def on(self, xp: Any) -> "QuadraticForm":
         """The form whose `log_likelihood` runs on the host, or on the current GPU."""
