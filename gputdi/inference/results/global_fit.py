@@ -183,7 +183,7 @@ def _merger_lines(mergers: list[Estimate]) -> list[str]:
         fit = mergers[number]
         mean, sigma = fit.mean, fit.sigma
         time = f"{mean['merger_time']:.0f} +- {sigma['merger_time']:.3g}"
-        others = [f"{mean[k]:.4g} +- {sigma[k] / mean[k]:.1%}" for k in _LISTED]
+        others = [f"{mean[k]:.4g} +- {100 * sigma[k] / mean[k]:.2g}%" for k in _LISTED]
         lines.append(_ROW.format(number, time, f"{fit.snr:.0f}", *others, len(fit.modes)))
     return lines
 

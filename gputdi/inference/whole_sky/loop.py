@@ -38,6 +38,8 @@ _HIDDEN_FOR = 3 * DAY
 _OVERLAP = DAY
 # Waveform models differ by up to this share of a signal. What is fainter at its time is its misfit.
 _MISFIT_SHARE = 0.05
+# Above this SNR a glitch is told from a merger even among the binaries.
+_SURE_GLITCH_SNR = 40.0
 # No scan sees a signal of this SNR.
 _UNSEEN_SNR = 4.0
 # So many mergers may come at one time. More would be a signal of another kind.
@@ -90,6 +92,8 @@ class Loop:
         self._make_catalogue(self._stages[1])
         self._progress, self._jobs_done = self._stages[2], 0
         self._refit(sky.mergers, afresh=True)
+        # In the lower noise a faint one may prove a merger, so the next scans meet those again.
+        sky.glitches = [each for each in sky.glitches if each.size > _SURE_GLITCH_SNR]
         for _ in range(_MOST_ROUNDS):
             sky.measure_noise()
             is_new = self._take_out_transients()
@@ -138,9 +142,8 @@ class Loop:
             chosen = _unshadowed(list(candidates.values()))
             changed = [_span_about(each) for each in chosen]
             fresh = [each for each in chosen if not self._passes_for_a_misfit(each)]
-            for candidate, finding in zip(
-                fresh, self._results(map(self._search, fresh)), strict=True
-            ):
+            findings = self._results(map(self._search, fresh))
+            for candidate, finding in zip(fresh, findings, strict=True):
                 is_new |= self._take(finding, candidate)
                 if finding.merger:
                     changed.append(self._sky.span_of(finding.merger))
@@ -156,9 +159,8 @@ class Loop:
                 return False
         sky.glitches += finding.glitches
         self._change += finding.change
-        if merger and self._add(
-            merger._replace(false_alarm=candidate.false_alarm * len(self._blocks))
-        ):
+        false_alarm = candidate.false_alarm * len(self._blocks)
+        if merger and self._add(merger._replace(false_alarm=false_alarm)):
             return True
         self._passed_over.append(_near(candidate.time, candidate.mass))
         return bool(finding.glitches)
