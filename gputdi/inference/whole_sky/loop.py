@@ -40,6 +40,9 @@ _OVERLAP = DAY
 _MISFIT_SHARE = 0.05
 # Above this SNR a glitch is told from a merger even among the binaries.
 _SURE_GLITCH_SNR = 40.0
+# Binaries are subtracted in narrow bands, which err at the record's ends. Within this share of it
+# the errors of thousands add up to a transient, so only the scans before the catalogue look there.
+_END_SHARE = 1e-3
 # No scan sees a signal of this SNR.
 _UNSEEN_SNR = 4.0
 # So many mergers may come at one time. More would be a signal of another kind.
@@ -93,7 +96,11 @@ class Loop:
         self._progress, self._jobs_done = self._stages[2], 0
         self._refit(sky.mergers, afresh=True)
         # In the lower noise a faint one may prove a merger, so the next scans meet those again.
-        sky.glitches = [each for each in sky.glitches if each.size > _SURE_GLITCH_SNR]
+        sky.glitches = [
+            each
+            for each in sky.glitches
+            if each.size > _SURE_GLITCH_SNR or _meets((each.start, each.stop), self._passed_over)
+        ]
         for _ in range(_MOST_ROUNDS):
             sky.measure_noise()
             is_new = self._take_out_transients()
@@ -123,7 +130,10 @@ class Loop:
         self._sky.put_binaries(self._find_binaries(searched, progress), searched)
         self._sky.measure_noise()
         self._change = 0.0
-        self._passed_over = []
+        sampling = self._sky.rest.sampling
+        reach = _END_SHARE * sampling.duration
+        ends = [(sampling.start, sampling.start + reach), (sampling.stop - reach, sampling.stop)]
+        self._passed_over = ends if len(self._sky.binaries) else []
 
     def _take_out_transients(self) -> bool:
         """Scan, fit and subtract until no candidate is left. Says whether anything was new."""
