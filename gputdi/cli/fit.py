@@ -23,6 +23,6 @@ def run(arguments: Namespace) -> None:
             return global_fit_plot(sky, run.tdi)
 
         run.write(sky, figure, sky.binaries, sky.binary_posteriors)
-        channels = ", ".join(run.channels)
-        print(f"Wrote {arguments.output}, from {channels} on the {run.backend} back end")
+        print(f"Fitted {', '.join(run.channels)} on the {run.backend} back end")
+        print(f"Wrote {', '.join(run.outputs)}")
         print(sky)

@@ -212,10 +212,10 @@ def whole_record(parser: ArgumentParser, written: str) -> None:
     """What a search of a whole record reads and writes. Its output is described as `written`."""
     tdi_reading(parser)
     add = parser.add_argument
-    add("input", help="an output of l1, any Mojito file, or a data challenge's TDI")
+    add("input", help="an output of l1 or process, any Mojito file, or a data challenge's TDI")
     output(parser, written)
     add("-c", "--combination", action="append", metavar="NAME", help="default: A2 and E2, else XYZ")
-    explanation = "of the binaries, in Hz (default: 0.0005 0.02)"
+    explanation = "of the binaries, in Hz (default: 0.0005 0.02, as far as the data reach)"
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help=explanation)
     orbits(parser, "needed unless the input carries orbits")
     add("--lisacattools", metavar="FILE", help="also write the binaries for lisacattools")

@@ -32,6 +32,11 @@ class Run:
     folder: Path
     written: list[Path]  # the outputs that the interrupted run had finished
 
+    @property
+    def outputs(self) -> list[str]:
+        """The files that were asked for."""
+        return [path for path in _outputs(self.arguments) if path]
+
     def result_of(self, search: Callable[..., _Result], **options: Any) -> _Result:
         """Call `find_binaries` or `global_fit` with the common flags, and these further options."""
         arguments = self.arguments

@@ -28,6 +28,8 @@ from gputdi.inference.sources.galactic.parameters import (
     rows_of,
 )
 from gputdi.model.instrument import Instrument
+from gputdi.quality.known_noise import highest_frequency
+from gputdi.records.metadata import is_foreign
 from gputdi.records.result import TDI
 from gputdi.spectra.tapers import LONGEST_RAMP
 from gputdi.utils import limits
@@ -128,7 +130,11 @@ def find_binaries(
 def searched_bins(residual: Residual, noise: AssumedNoise, band: Any) -> Run:
     """The bins of a user's band in Hz, or of the default. Bin k lies at k / duration Hz."""
     record = _record_of(residual, noise)
-    return _chosen_bins(band, _allowed_bins(residual, record), record.duration)
+    first, last = _allowed_bins(residual, record)
+    if band is None and not is_foreign(residual.tdi):
+        # Above this, the laser noise that interpolation leaves rises too steeply to be measured.
+        last = min(last, int(highest_frequency(residual.tdi) * record.duration))
+    return _chosen_bins(band, (first, last), record.duration)
 
 
 def catalogue_of(
@@ -199,7 +205,7 @@ def _chosen_bins(band: Any, allowed: Run, duration: float) -> Run:
             )
     if not first <= low < high <= last:
         raise InputError(
-            f"the band must rise, and these data allow {first / duration:.3g} to "
+            f"the band must rise within its limits: these data allow {first / duration:.3g} to "
             f"{last / duration:.3g} Hz, not {edges[0]:g} to {edges[1]:g} Hz"
         )
     return low, high

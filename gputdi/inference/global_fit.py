@@ -212,7 +212,10 @@ def _noise_levels(
             with holding_warnings():
                 fit = fit_noise(rest.tdi, list(rest.keys), instrument, band=band)
         except InputError as error:
-            fit, messages = None, [f"the noise levels were not fitted: {error}"]
+            fit, messages = (
+                None,
+                [f"the noise levels were not fitted. `gputdi noise` says: {error}"],
+            )
         else:
             messages = list(fit.warnings)
         if not messages:

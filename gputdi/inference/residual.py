@@ -17,6 +17,7 @@ from gputdi.engine.devices import backend_name, template_kernels
 from gputdi.errors import InputError
 from gputdi.model.instrument import Instrument
 from gputdi.model.orbits import Orbits
+from gputdi.quality.known_noise import WELL_INTERPOLATED
 from gputdi.quality.transients import transients_in
 from gputdi.records.masking import samples_of, samples_of_brief_excess
 from gputdi.records.metadata import metadata_of, settings_of
@@ -36,8 +37,6 @@ from gputdi.utils.intervals import Run, complement, merged, within, without
 
 # A share of the sampling rate. Above it, what any filter left is not to be trusted.
 _TRUSTED_SHARE = 0.45
-# A share of the streams' rate. Just above it laser noise rises, if the arms are far below a sample.
-_WELL_INTERPOLATED = 0.1
 # The sets of channels that a fit takes by default: the first that a result holds.
 _USUAL_CHANNELS = ("A2", "E2"), ("X2", "Y2", "Z2"), ("A1", "E1"), ("X1", "Y1", "Z1")
 # Transients are sought in so many channels, which hold all that any others do.
@@ -140,7 +139,7 @@ class Residual:
     def surely_at_the_floor(self) -> float:
         """The frequency in Hz up to which no interpolation can have left laser noise."""
         raw_rate = self.tdi.fs * settings_of(self.tdi).downsample
-        return min(_WELL_INTERPOLATED * raw_rate, self.highest)
+        return min(WELL_INTERPOLATED * raw_rate, self.highest)
 
     @property
     def scale(self) -> float:
@@ -407,7 +406,7 @@ def usual_keys(tdi: TDI) -> list[Any]:
 
 def _check_result(tdi: Any) -> None:
     if not isinstance(tdi, TDI):
-        raise InputError("estimation takes a result of gputdi.process or gputdi.read_tdi")
+        raise InputError("the data must be a result of gputdi.process or gputdi.read_tdi")
     if tdi.units == "phase":
         raise InputError("estimation needs frequency or fractional units; differentiate the phase")
 

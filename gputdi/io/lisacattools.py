@@ -46,7 +46,9 @@ def write_lisacattools(
         raise InputError("lisacattools needs the time of observation, which this catalogue lacks")
     names = _source_names(catalogue.rows[:, 0])
     chains = {names[number]: _chain(fit) for number, fit in posteriors.items()}
-    detections = _renamed(catalogue.columns()) | {
+    # PyTables would store the marks as bit fields, which h5py cannot read.
+    columns = {name: values.astype(float) for name, values in catalogue.columns().items()}
+    detections = _renamed(columns) | {
         "epoch": np.full(len(catalogue), catalogue.epoch),
         "chain file": [Path(path).name if name in chains else "" for name in names],
     }

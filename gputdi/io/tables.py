@@ -68,7 +68,8 @@ def _lists_in(file: h5py.File) -> list[h5py.Dataset | h5py.Group]:
 
     def note(_: str, holder: Any) -> None:
         parameters = {each.parameter for name in _names(holder) if (each := meaning_of(name))}
-        if parameters >= {"frequency", "amplitude"}:
+        # lisacattools keeps the samples of one binary under such a name.
+        if parameters >= {"frequency", "amplitude"} and not holder.name.endswith("_chain"):
             found.append(holder)
 
     if "sky" in file:

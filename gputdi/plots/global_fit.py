@@ -78,7 +78,7 @@ def global_fit_plot(sky: GlobalFit, tdi: TDI, *, ax: Sequence[Axes] | None = Non
         panel.grid(False)
     before, after = panels
     before.set_title("The data", loc="left")
-    after.set_title("The residual", loc="left")
+    after.set_title("The residual, without the glitches", loc="left")
     after.set_xlabel("Days from the record's start")
     _mark_the_findings(before, sky, tdi.t0)
     label = "Power over the residual's mean"
@@ -88,32 +88,23 @@ def global_fit_plot(sky: GlobalFit, tdi: TDI, *, ax: Sequence[Axes] | None = Non
 
 def _mark_the_findings(panel: Axes, sky: GlobalFit, start: float) -> None:
     """Put the mergers and the glitches along the top edge, and the binaries along the right."""
-    style: dict[str, Any] = {"linestyle": "none", "clip_on": False}
+    glitch_times = sky.glitches.mean(axis=1)
     merger_times = np.array([fit.fitted.merger_time for fit in sky.mergers])
-    for name, times, marker, colour in (
-        ("Mergers", merger_times, "v", ACCENT),
-        ("Glitches", sky.glitches.mean(axis=1), "x", THEORY[False]),
-    ):
-        panel.plot(
-            (times - start) / _DAY,
-            np.ones(times.size),
-            marker=marker,
-            color=colour,
-            label=f"{name}: {times.size}",
-            transform=panel.get_xaxis_transform(),
-            **style,
-        )
     f = sky.binaries.rows[:, 0]
-    panel.plot(
-        np.full(f.size, 1.012),
-        f,
-        marker="_",
-        markeredgewidth=0.4,
-        color=THEORY[True],
-        label=f"Binaries: {f.size}",
-        transform=panel.get_yaxis_transform(),
-        **style,
-    )
+    along_the_top = panel.get_xaxis_transform()
+    for name, x, y, transform, marker, colour in (
+        ("Mergers", (merger_times - start) / _DAY, 1.0, along_the_top, "v", ACCENT),
+        ("Glitches", (glitch_times - start) / _DAY, 1.0, along_the_top, "x", THEORY[False]),
+        ("Binaries", 1.012, f, panel.get_yaxis_transform(), "_", THEORY[True]),
+    ):
+        x, y = np.broadcast_arrays(x, y)
+        style: dict[str, Any] = {
+            "color": colour,
+            "label": f"{name}: {x.size}",
+            "transform": transform,
+        }
+        # An empty set of marks outside the panel would take the layout to the figure's corner.
+        panel.plot(x, y, marker, clip_on=False, in_layout=False, **style)
     panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize="small")
 
 

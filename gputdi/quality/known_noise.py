@@ -22,11 +22,18 @@ _ANISOTROPY = 3.0
 _GALAXY_ENDS = 0.02
 # In Hz: where the model is evaluated. Nulls are 30 mHz apart, and a window fills them in anyway.
 _GRID = np.union1d(np.geomspace(2e-5, 0.02, 120), np.linspace(0.02, 0.16, 400))
+# A share of the streams' rate. Laser noise rises just above it, on arms of under so many samples.
+WELL_INTERPOLATED = 0.1
+_SHORT_ARM = 0.2
 
 
 def highest_frequency(tdi: TDI) -> float:
     """The frequency in Hz up to which a result should be at its floor."""
-    return min(INTERPOLATED_TO * tdi.fs * settings_of(tdi).downsample, metadata_of(tdi).passband)
+    settings = settings_of(tdi)
+    raw_rate = tdi.fs * settings.downsample
+    light_time = max((settings.light_times or {}).values(), default=np.inf)
+    share = WELL_INTERPOLATED if light_time * raw_rate < _SHORT_ARM else INTERPOLATED_TO
+    return min(share * raw_rate, metadata_of(tdi).passband)
 
 
 def keeps_modulation_noise(settings: Settings, metadata: Metadata) -> bool:

@@ -20,11 +20,12 @@ from gputdi.inference import (
     snr,
 )
 from gputdi.inference.whole_sky import posteriors, transients
-from gputdi.model import BlackHoleBinary, Flaw, GalacticBinary, Instrument, Noise, Sky
+from gputdi.model import BlackHoleBinary, Flaw, GalacticBinary, Instrument, Noise, Sky, mission
 from gputdi.model.sources import phenom
 from tests.support import assert_same, largest
 
 DAY, AE, BAND = 86400.0, ["A2", "E2"], (3e-3, 4.5e-3)
+XYZ = ["X2", "Y2", "Z2"]
 LISA = Instrument(noise=Noise(laser=0, clock=0))
 BINARIES = [
     GalacticBinary(frequency=f, amplitude=1e-21, inclination=1.0, sky=Sky(4.6, -0.1), epoch=0.0)
@@ -85,8 +86,15 @@ def test_the_noise_is_the_instruments(sky):
     assert np.isnan(sky.psd([0.0, 0.03], DAY)).all()
 
 
-def test_noise_alone_holds_nothing():
-    sky = global_fit(record(None), **SHORT)
+@pytest.mark.parametrize(("name", "fs", "channels"), [("lisa", 0.05, AE), ("tianqin", 0.2, XYZ)])
+def test_noise_alone_holds_nothing(name, fs, channels):
+    """With laser noise, which interpolation leaves in the top of these records' bands."""
+    tdi = gputdi.process(gputdi.simulate(3 * DAY, fs, instrument=mission(name)), channels)
+    sky = global_fit(tdi, threads=1)
+    assert sky.noise
+    figure = gputdi.plots.global_fit_plot(sky, tdi)
+    figure.draw_without_rendering()
+    assert min(panel.get_position().height for panel in figure.axes) > 0.3
     assert (sky.mergers, len(sky.binaries), sky.glitches.shape, sky.warnings) == ([], 0, (0, 2), ())
     assert str(sky).count(": none") == 3
 
@@ -120,6 +128,7 @@ def test_the_tables_that_lisacattools_reads(sky, tmp_path):
     assert list(detections["chain file"]) == ["", "ucb.h5"]
     numbers = [int(name.removeprefix("LDC")) for name in detections.index]
     assert numbers == pytest.approx(1e10 * detections["Frequency"], abs=0.5)
+    assert_same(read_catalogue(path).rows, sky.binaries.rows, 0)
     chain = pandas.read_hdf(path, f"{detections.index[1]}_chain")
     assert chain["Amplitude"].median() == pytest.approx(1e-21, rel=0.3, abs=0)
     assert_same(chain["coslat"].to_numpy(), np.cos(np.pi / 2 - chain["Ecliptic Latitude"]), 1e-15)
@@ -144,7 +153,11 @@ def test_without_the_waveform_a_merger_is_set_aside(monkeypatch):
     assert any(start < HEAVY.merger_time < stop for start, stop in sky.glitches)
 
 
-def test_bad_input_is_refused_at_once(tdi):
+def test_bad_input_is_refused_at_once(tdi, sky):
+    with pytest.raises(InputError, match="NaN"):
+        sky.psd([np.nan], DAY)
+    with pytest.raises(InputError, match="other arms"):
+        sky.residual(record(None, instrument=mission("taiji")))
     for options, cause in [
         ({"band": (0.02, 0.04)}, "band must rise"),
         ({"steps": 3}, "steps"),

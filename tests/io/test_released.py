@@ -22,6 +22,17 @@ def test_files_of_the_newest_formats_open():
         assert gputdi.inference.read_catalogue(folder / name).snr == pytest.approx([fit.snr], 0.1)
 
 
+def test_a_global_fit_opens():
+    sky = gputdi.inference.read_global_fit(Path(__file__).with_name("stored") / "global-fit-1.h5")
+    (merger,), ((start, stop),) = sky.mergers, sky.glitches
+    assert merger.mean["mass1"] == pytest.approx(4e6, rel=0.01)
+    assert sky.binary_posteriors[0].mean["frequency"] == pytest.approx(4e-3, abs=2e-6)
+    assert start < 103_680 < stop
+    assert sky.noise.mean["optical_path"] == pytest.approx(15e-12, rel=0.1, abs=0)
+    expected = gputdi.model.noise_covariance(["A2"], [3e-3], sky.noise.instrument)[0, 0, 0]
+    assert sky.psd([3e-3], 1e5)[0, 0, 0] == pytest.approx(expected, rel=0.2, abs=0)
+
+
 def test_version_2_of_a_fit_and_a_catalogue_keep_their_findings():
     folder = Path(__file__).with_name("stored")
     fit = gputdi.inference.read_estimate(folder / "estimate-2.h5")

@@ -266,7 +266,8 @@ class Catalogue:
         listed = (np.flatnonzero(given) if is_mask else given).tolist()
         if not all(type(number) is int and -len(self) <= number < len(self) for number in listed):
             raise InputError(
-                f"{name} takes numbers of entries, of which there are {len(self)}; not {numbers!r}"
+                f"{name} takes numbers of entries, of which there are {len(self)}, or a mask of "
+                f"that length; not {numbers!r:.80}"
             )
         return list(dict.fromkeys(number % len(self) for number in listed))
 

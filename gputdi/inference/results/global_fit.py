@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from gputdi.errors import InputError
 from gputdi.inference.noise.changing import ChangingNoise
 from gputdi.inference.noise.fit_report import NoiseFit
 from gputdi.inference.residual import Residual
 from gputdi.inference.results.catalogue import Catalogue
 from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.sources.registry import source_for
+from gputdi.model.orbits import Orbits
+from gputdi.model.orbits.span import within_span
+from gputdi.records.metadata import metadata_of
 from gputdi.records.quality import Event
 from gputdi.records.result import TDI
 from gputdi.utils import limits
@@ -19,6 +23,8 @@ from gputdi.utils.aliases import FilePath
 from gputdi.utils.arrays import moved, namespace, on_arrays_device, to_host
 from gputdi.utils.checks import real_array
 
+# Two files of one orbit agree in their light times to this share.
+_SAME_ARMS = 1e-3
 # The summary lists so many mergers, the loudest, and the times of so many glitches.
 _MOST_LISTED = 12
 _GLITCHES_LISTED = 3
@@ -91,6 +97,8 @@ class GlobalFit:
             channels), on the device of `f`. They are NaN below 0.02 mHz and above the data's band.
         """
         f = real_array("f", f)
+        if not bool((f >= 0).all()):
+            raise InputError("f must be frequencies in Hz, of which none is negative or NaN")
         noise = self._changing_noise.at(limits.TIME.checked("t", t))
         return moved(noise(to_host(f).ravel()), namespace(f))
 
@@ -111,6 +119,7 @@ class GlobalFit:
             In the same units and on the same device, with the same gaps. The glitches are still in
             it, and its `events` list them, so that every fit leaves them out.
         """
+        _check_same_orbits(self.binaries.orbits, tdi)
         fits = [*self.mergers, *self.refused]
         signals = [source_for(fit.fitted).signal(fit.orbits) for fit in fits if fit.orbits]
         less_mergers = Residual.of_all(tdi).minus(signals).tdi
@@ -170,6 +179,15 @@ def read_global_fit(path: FilePath) -> GlobalFit:
     return stored_global_fit(path)
 
 
+def _check_same_orbits(fitted: Orbits | None, tdi: TDI) -> None:
+    """Refuse the data of another detector."""
+    middle = Residual.of_all(tdi).sampling.middle
+    if fitted and (stated := metadata_of(tdi).orbits):
+        ours, theirs = (each(within_span(each, middle)) for each in (fitted, stated))
+        if not np.allclose(ours, theirs, rtol=_SAME_ARMS, atol=0):
+            raise InputError("these data have other arms than those that were fitted")
+
+
 def _merger_lines(mergers: list[Estimate]) -> list[str]:
     """A table of the loudest mergers, by time, with their moments over all modes."""
     if not mergers:
@@ -193,8 +211,12 @@ def _binaries_line(binaries: Catalogue, sampled: int) -> str:
     line = f"Binaries from {1e3 * low:.4g} to {1e3 * high:.4g} mHz: {len(binaries) or 'none'}"
     if len(binaries):
         blends, faint = (binaries.columns()[mark].sum() for mark in ("blended", "faint"))
-        line += f", of which {blends} are blends and {faint} are faint"
-    return line + f"; {sampled} with a posterior" * bool(sampled)
+        line += f" (blended: {blends}, faint: {faint})"
+        loudest = int(binaries._snrs.argmax())
+        f = binaries.rows[loudest, 0]
+        line += f"\n  The loudest is entry {loudest}, at {1e3 * f:.7g} mHz and SNR "
+        line += f"{binaries._snrs[loudest]:.0f}"
+    return line + f"\n  With a posterior: {sampled}" * bool(sampled)
 
 
 def _glitches_line(glitches: np.ndarray) -> str:

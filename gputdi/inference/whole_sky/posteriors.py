@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ from gputdi.records.result import TDI
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import moved
 
+# In bins: binaries that lie further apart hardly share their errors.
+_NEIGHBOURING = 20
 _BLEND = "this binary is a blend, and its posterior leaves out the errors of its neighbours"
 
 
@@ -145,11 +148,19 @@ def binary_posteriors(
     snrs = binaries._snrs
     jobs = (_SampleBinary(rest, sizes, binaries.rows[k], binaries.epoch, snrs[k]) for k in entries)
     found = dict(zip(entries, sampled(workers, jobs, len(entries), progress), strict=True))
+    for entry in filter(partial(_has_neighbours_in_its_blend, binaries), entries):
+        fit, is_refused = found[entry]
+        found[entry] = Posterior(replace(fit, warnings=(*fit.warnings, _BLEND)), is_refused)
     messages = [text for k, each in found.items() for text in each.messages(f"binary {k}")]
     if faint := [str(k) for k, each in found.items() if not each.fit.detected]:
         messages.append(f"these binaries are too faint for a posterior: {', '.join(faint)}")
     kept = {k: each for k, each in found.items() if each.fit.detected and not each.is_refused}
-    for entry, (fit, _) in kept.items():
-        if binaries.blended is not None and binaries.blended[entry]:
-            kept[entry] = Posterior(replace(fit, warnings=(*fit.warnings, _BLEND)), False)
     return kept, messages
+
+
+def _has_neighbours_in_its_blend(binaries: Catalogue, entry: int) -> bool:
+    """A lone entry is also marked if it has a rival sky, which its posterior does cover."""
+    if binaries.blended is None or not (binaries.blended[entry] and binaries.duration):
+        return False
+    bins_apart = np.abs(binaries.rows[:, 0] - binaries.rows[entry, 0]) * binaries.duration
+    return int((bins_apart < _NEIGHBOURING).sum()) > 1
