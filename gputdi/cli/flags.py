@@ -19,11 +19,13 @@ class _OrbitFiles(Action):
 
 
 def orbits(parser: Any, purpose: str) -> None:
+    """--orbits, whose help ends with its `purpose`."""
     explanation = f"a file of LISA Orbits or Triangle, or three .oem files in order: {purpose}"
     parser.add_argument("--orbits", action=_OrbitFiles, metavar="FILE", help=explanation)
 
 
 def mission(parser: ArgumentParser) -> None:
+    """--mission."""
     explanation = "whose orbits and noise to take (default: %(default)s)"
     parser.add_argument(
         "--mission",
@@ -35,6 +37,7 @@ def mission(parser: ArgumentParser) -> None:
 
 
 def closure(parser: ArgumentParser, default: str) -> None:
+    """--closure, with this default."""
     explanation = (
         "take readout noise out of the sidebands: where it helps, everywhere, or nowhere as in "
         "the paper (default: %(default)s)"
@@ -45,11 +48,13 @@ def closure(parser: ArgumentParser, default: str) -> None:
 
 
 def output(parser: ArgumentParser, what: str, required: bool = True, metavar: str = "FILE") -> None:
+    """--overwrite, and -o with `what` as its help."""
     parser.add_argument("-o", "--output", required=required, metavar=metavar, help=what)
     parser.add_argument("--overwrite", action="store_true", help="replace existing output")
 
 
 def tdi_reading(parser: ArgumentParser) -> None:
+    """The flags for an input of TDI whose data leave something open."""
     add = parser.add_argument_group("reading", "For an input whose data do not tell.").add_argument
     add(
         "--generation",
@@ -65,11 +70,13 @@ def tdi_reading(parser: ArgumentParser) -> None:
 
 
 def backend(parser: ArgumentParser, default: str = "cpu, since a GPU would be no faster") -> None:
+    """--backend, whose help describes the `default`."""
     explanation = f"where to compute (default: {default})"
     parser.add_argument("--backend", choices=("cuda", "cpu", "numpy"), help=explanation)
 
 
 def threads(parser: Any, in_chunks: bool = False) -> None:
+    """--threads. A run `in_chunks` has fewer on a GPU."""
     explanation = (
         "the threads to work on, which change no result (default: one for each core"
         + f", and at most {defaults.MOST_THREADS_ON_A_GPU} on a GPU" * in_chunks
@@ -79,6 +86,7 @@ def threads(parser: Any, in_chunks: bool = False) -> None:
 
 
 def seed(parser: ArgumentParser, default: int = 0) -> None:
+    """--seed."""
     parser.add_argument(
         "--seed",
         type=int,
@@ -88,6 +96,7 @@ def seed(parser: ArgumentParser, default: int = 0) -> None:
 
 
 def source(parser: ArgumentParser, description: str) -> Any:
+    """The flags that describe a source. Returns the group of those that any kind has."""
     group = parser.add_argument_group("source", description)
     add = group.add_argument
     add(
@@ -131,6 +140,7 @@ def source(parser: ArgumentParser, description: str) -> Any:
 
 
 def engine(parser: ArgumentParser, usual_closure: str) -> None:
+    """The flags of the stage that forms the combinations."""
     parser.add_argument(
         "--electronics-delays",
         metavar="FILE",
@@ -155,6 +165,7 @@ def engine(parser: ArgumentParser, usual_closure: str) -> None:
 
 
 def tilt(parser: ArgumentParser, flag: str, explanation: str) -> None:
+    """The flags for tilt-to-length noise. `flag` turns its fit on or off."""
     group = parser.add_argument_group("tilt-to-length noise and ranging biases")
     either = group.add_mutually_exclusive_group()
     either.add_argument(flag, action="store_true", help=explanation)
@@ -173,6 +184,7 @@ def tilt(parser: ArgumentParser, flag: str, explanation: str) -> None:
 
 
 def long_records(parser: ArgumentParser) -> Any:
+    """The flags of a run in chunks. Returns their group."""
     group = parser.add_argument_group("long records")
     add = group.add_argument
     add(
@@ -201,6 +213,7 @@ def long_records(parser: ArgumentParser) -> Any:
 
 
 def chains(parser: ArgumentParser, steps: int) -> None:
+    """The flags of a sampler, with these `steps` by default."""
     add = parser.add_argument
     add("--chains", type=int, default=64, help="the number of chains (default: %(default)s)")
     explanation = "the steps that each chain keeps (default: %(default)s)"

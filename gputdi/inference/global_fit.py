@@ -28,7 +28,7 @@ from gputdi.inference.whole_sky.posteriors import (
     sampled,
 )
 from gputdi.inference.whole_sky.sky_model import SkyModel
-from gputdi.inference.whole_sky.workers import Workers
+from gputdi.inference.whole_sky.workers import JobRunner
 from gputdi.model.instrument import Instrument
 from gputdi.model.sources.phenom import check_installed
 from gputdi.records.result import TDI
@@ -142,9 +142,9 @@ def global_fit(
             return catalogue_of(residual, model, bins, pool, checkpoints, progress)
 
         sky = SkyModel(data, model)
-        on_the_host = Workers(pool, stored)
+        on_the_host = JobRunner(pool, stored)
         # A GPU is shared by one process.
-        for_mergers = Workers(Serial(), stored) if data.backend == "cuda" else on_the_host
+        for_mergers = JobRunner(Serial(), stored) if data.backend == "cuda" else on_the_host
         loop = Loop(sky, for_mergers, find_binaries, in_the_loop)
         if messages:
             loop.fit_without_mergers()
@@ -178,7 +178,7 @@ def global_fit(
 
 
 def _merger_posteriors(
-    sky: SkyModel, workers: Workers, sizes: ChainSizes, progress: Progress
+    sky: SkyModel, workers: JobRunner, sizes: ChainSizes, progress: Progress
 ) -> list[Posterior]:
     """Each merger's posterior given the rest, by time."""
     # The faint ones take longest to mix, and so start first.

@@ -14,7 +14,7 @@ from gputdi.inference.results.catalogue import Catalogue
 from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.results.global_fit import GlobalFit
 from gputdi.inference.whole_sky.posteriors import ChainSizes, binary_posteriors
-from gputdi.inference.whole_sky.workers import Days, Workers
+from gputdi.inference.whole_sky.workers import Days, JobRunner
 from gputdi.records.result import TDI
 from gputdi.utils.aliases import FilePath, Progress
 from gputdi.utils.arrays import on_arrays_device
@@ -104,7 +104,7 @@ def sample_binaries(
     days = Days(rest.on_the_host(), AssumedNoise(rest, None, noise).instrument, noise)
     with process_pool(processes, client, _RESUME) as pool:
         fits, messages = binary_posteriors(
-            Workers(pool, stored), days, binaries, numbers, sizes, progress or no_progress
+            JobRunner(pool, stored), days, binaries, numbers, sizes, progress or no_progress
         )
     for message in messages:
         warn(message)

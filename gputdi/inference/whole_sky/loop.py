@@ -20,7 +20,7 @@ from gputdi.inference.sources.merger.scan import Candidate
 from gputdi.inference.sources.merger.search import MASSES_TO_AN_EDGE
 from gputdi.inference.whole_sky.sky_model import DAY, LEAST_BEFORE, SkyModel, time_after
 from gputdi.inference.whole_sky.transients import Finding, Merger, Refit, Scan, Search
-from gputdi.inference.whole_sky.workers import Days, Job, Workers
+from gputdi.inference.whole_sky.workers import Days, JobRunner, SkyJob
 from gputdi.spectra.tapers import SHORTEST_RAMP
 from gputdi.utils.aliases import Progress
 from gputdi.utils.progress import no_progress, part_of
@@ -71,7 +71,7 @@ class Loop:
     def __init__(
         self,
         sky: SkyModel,
-        workers: Workers,
+        workers: JobRunner,
         find_binaries: Callable[[Residual, Progress], Catalogue],
         progress: Progress,
     ) -> None:
@@ -117,7 +117,7 @@ class Loop:
         self._set_aside_the_rest()
         self._make_catalogue(self._stages[1])
 
-    def _results(self, wanted: Iterable[Job[_Result]]) -> list[_Result]:
+    def _results(self, wanted: Iterable[SkyJob[_Result]]) -> list[_Result]:
         def finished() -> None:
             # How many jobs will follow is unknown, so the bar slows as it nears the stage's end.
             self._jobs_done += 1

@@ -19,7 +19,7 @@ from gputdi.inference.sources.merger.parameters import TIME
 from gputdi.inference.sources.merger.search import MergerDetection, MergerModes, detection_of
 from gputdi.inference.sources.merger.source import MergerSource
 from gputdi.inference.whole_sky.transients import Merger
-from gputdi.inference.whole_sky.workers import Days, Job, Workers
+from gputdi.inference.whole_sky.workers import Days, JobRunner, SkyJob
 from gputdi.model.sources.black_holes import BlackHoleBinary
 from gputdi.records.result import TDI
 from gputdi.utils.aliases import Progress
@@ -57,7 +57,7 @@ class Posterior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample(Job[Posterior]):
+class _Sample(SkyJob[Posterior]):
     sizes: ChainSizes
 
     @abstractmethod
@@ -126,7 +126,7 @@ class _SampleBinary(_Sample):
 
 
 def sampled(
-    workers: Workers, jobs: Iterable[Job[Posterior]], total: int, progress: Progress
+    workers: JobRunner, jobs: Iterable[SkyJob[Posterior]], total: int, progress: Progress
 ) -> list[Posterior]:
     """The results of so many jobs."""
     done = count(1)
@@ -134,7 +134,7 @@ def sampled(
 
 
 def binary_posteriors(
-    workers: Workers,
+    workers: JobRunner,
     rest: Days,
     binaries: Catalogue,
     entries: Sequence[int],

@@ -22,7 +22,7 @@ from gputdi.inference.sources.merger.search import (
     loudest_candidate,
     searched,
 )
-from gputdi.inference.whole_sky.workers import Days, Job
+from gputdi.inference.whole_sky.workers import Days, SkyJob
 from gputdi.model.sources.black_holes import BlackHoleBinary
 from gputdi.records.quality import Event
 from gputdi.utils.progress import no_progress
@@ -58,7 +58,7 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Scan(Job[Candidate | None]):
+class Scan(SkyJob[Candidate | None]):
     """Seeks the loudest short signal between two times. There is none if the days are all gaps."""
 
     times: tuple[float, float]
@@ -74,7 +74,7 @@ class Scan(Job[Candidate | None]):
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit(Job[Finding]):
+class _FitJob(SkyJob[Finding]):
     """Fits a merger between two barycentric times."""
 
     times: tuple[float, float]
@@ -86,7 +86,7 @@ class _Fit(Job[Finding]):
 
 
 @dataclass(frozen=True, eq=False)
-class Search(_Fit):
+class Search(_FitJob):
     """Tells a merger from glitches, with no guess."""
 
     def result(self) -> Finding:
@@ -98,7 +98,7 @@ class Search(_Fit):
 
 
 @dataclass(frozen=True, eq=False)
-class Refit(_Fit):
+class Refit(_FitJob):
     """Fits a known merger again, which the days hold. It is dropped if the data do not need it.
 
     A merger that was found beside other sources may sit on a lesser peak, which no refit leaves.

@@ -30,7 +30,7 @@ class Days:
 
 
 @dataclass(frozen=True, eq=False)
-class Job(ABC, Generic[_Result]):
+class SkyJob(ABC, Generic[_Result]):
     """Work on some days. A subclass's further fields, and its result, can be written as JSON."""
 
     days: Days
@@ -59,18 +59,20 @@ class Job(ABC, Generic[_Result]):
 
 
 @dataclass(frozen=True)
-class Workers:
+class JobRunner:
     """A pool, and the place for checkpoints if there is one."""
 
     pool: Pool
     checkpoints: MutableMapping[str, Sequence[np.ndarray]] | None
 
-    def results(self, jobs: Iterable[Job[_Result]], finished: Callable[[], None]) -> list[_Result]:
+    def results(
+        self, jobs: Iterable[SkyJob[_Result]], finished: Callable[[], None]
+    ) -> list[_Result]:
         """The jobs' results in order. Jobs are drawn as workers fall free, to bound the memory."""
         results: dict[int, _Result] = {}
         checkpoints = self.checkpoints
 
-        def unfinished() -> Iterator[tuple[Any, Job[_Result]]]:
+        def unfinished() -> Iterator[tuple[Any, SkyJob[_Result]]]:
             for number, job in enumerate(jobs):
                 name = "" if checkpoints is None else job.fingerprint()
                 if checkpoints is not None and (stored := checkpoints.get(name)):
@@ -87,7 +89,7 @@ class Workers:
         return [results[number] for number in sorted(results)]
 
 
-def _run(job: Job[_Result]) -> _Result:
+def _run(job: SkyJob[_Result]) -> _Result:
     """A job's result. It raises no warning: a result holds those that matter."""
     with one_blas_thread(), holding_warnings():
         return job.result()
