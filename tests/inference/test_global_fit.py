@@ -205,6 +205,7 @@ def test_two_mergers_that_overlap_and_a_run_that_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the template is cut off")
 def test_a_merger_in_a_gap_without_noise_on_a_cluster():
     from distributed import Client
 
