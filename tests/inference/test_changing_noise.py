@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import gputdi
+from gputdi.inference import Likelihood
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.residual import Residual
+from gputdi.inference.sources.merger.parameters import merger_values
 from gputdi.inference.whole_sky.noise_map import measured_noise
-from gputdi.model import Flaw, Instrument, Noise, noise_covariance
+from gputdi.model import BlackHoleBinary, Flaw, Instrument, Noise, Sky, noise_covariance
 from gputdi.model.galaxy import along_the_galaxy
 
 DAY, AE = 86400.0, ["A2", "E2"]
@@ -38,6 +40,21 @@ def test_the_level_and_the_correlation_follow_a_known_change():
         mixing = np.array([[np.sqrt(1 + 3 * share), 0], [share, 1]])
         measured = (noise.at(share * 80 * DAY)(F) / model).mean(axis=0)
         np.testing.assert_allclose(measured, mixing @ mixing.T, atol=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::gputdi.DataWarning")
+@pytest.mark.parametrize(("day", "gain"), [(25, 0.5), (75, 2.0)])
+def test_a_mergers_own_fit_takes_the_noise_of_its_season(day, gain):
+    source = BlackHoleBinary(
+        mass1=2e7, mass2=1e7, distance=100.0, merger_time=day * DAY, sky=Sky(1.0, 0.5)
+    )
+    steady = plain_noise(100)
+    data = gputdi.simulate(100 * DAY, 0.025, instrument=LISA, seed=2, source=source)
+    tdi = gputdi.process(data, AE, clock=False)
+    gains = np.where(tdi.times < 50 * DAY, 0.5, 2.0)
+    changing = tdi.replace({name: tdi[name] + (gains - 1) * steady[name] for name in AE})
+    snrs = [Likelihood(x, AE, source).fisher(merger_values(source)).snr for x in (tdi, changing)]
+    assert snrs[0] / snrs[1] == pytest.approx(gain, rel=0.1)
 
 
 def test_a_line_counts_as_noise_and_a_glitch_does_not():

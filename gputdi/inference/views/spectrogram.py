@@ -27,6 +27,8 @@ _LEAST_CELLS = 500
 _LEAST_RATIO = 1.4
 # The noise is checked at the times whose duty is at least this share of the best.
 _GOOD_DUTY = 0.8
+# In seconds: the foreground hardly changes over so long.
+_SEASON = 20 * 86400.0
 # A fit is checked at the times whose duty is at least this share of the best.
 _FAIR_DUTY = 0.5
 # Keeps a division by the duty finite within a gap.
@@ -47,16 +49,20 @@ _NARROWEST_LINE = 5e-5
 
 
 def with_checked_noise(
-    view: WideView, rule: NoiseRule, template: Array = 0.0, is_final: bool = True
+    view: WideView,
+    rule: NoiseRule,
+    template: Array = 0.0,
+    is_final: bool = True,
+    time: float | None = None,
 ) -> tuple[WideView, NoiseCheck]:
     """Compare the noise model with the data less a whitened template, and scale it if need be.
 
     The final noise also holds the power of the lines in the data, which move a fit as noise does.
     Before a search an inspiral would pass for such lines. So a check that is not `is_final` leaves
-    them out, and gives no warning.
+    them out, and gives no warning. With a source's `time` in seconds, the level is that season's.
     """
     rest = view.data - template
-    f, by_band = _noise_by_band(view, rest)
+    f, by_band = _noise_by_band(view, rest, time)
     ratios = [ratio for band in by_band for ratio in band]
     loudest_band = np.argmax([max(ratio.ratio for ratio in band) for band in by_band])
     factors, check = rule.checked(ratios, f"near {f[loudest_band]:.3g} Hz", warns=is_final)
@@ -135,9 +141,11 @@ def power_left_by(view: WideView, template: Array) -> PowerRatio:
     return PowerRatio(float(cells.mean()), freedom)
 
 
-def _noise_by_band(view: WideView, whitened: Array) -> tuple[np.ndarray, list[list[PowerRatio]]]:
+def _noise_by_band(
+    view: WideView, whitened: Array, time: float | None
+) -> tuple[np.ndarray, list[list[PowerRatio]]]:
     """The middle of each band in Hz, and each eigenchannel's power there over the model's."""
-    f, powers = _usable_cells(view, whitened)
+    f, powers = _usable_cells(view, whitened, time)
     middles = []
     ratios = []
     for band in _bands(f, _LEAST_RATIO, _frequencies_for(_LEAST_CELLS, powers)):
@@ -153,12 +161,23 @@ def _frequencies_for(cells: int, powers: np.ndarray) -> int:
     return math.ceil(cells / (eigenchannels * times))
 
 
-def _usable_cells(view: WideView, whitened: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in Hz, and the powers (eigenchannels, times, f) at the times without gaps."""
+def _usable_cells(
+    view: WideView, whitened: Array, time: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in Hz, and the powers (eigenchannels, times, f) at the times without gaps.
+
+    With a `time` in seconds, only as many of those as make a season are taken, the nearest.
+    """
     powers = _cell_powers(whitened)
     _, count, times = powers.shape
     duty = _duty(view, times)
     is_good = duty > _GOOD_DUTY * duty.max()
+    if time is not None:
+        start, fs, _ = view.sampling
+        step = view.length / fs / times
+        good = np.flatnonzero(is_good)
+        nearest_first = good[np.argsort(np.abs(start + good * step - time))]
+        is_good[nearest_first[math.ceil(_SEASON / step) :]] = False
     # A cell of frequency spans as many bins as there are times, and lies at its middle bin.
     f = view.f[times // 2 :: times][:count]
     return f, (powers[..., is_good] / duty[is_good]).swapaxes(1, 2)

@@ -214,7 +214,8 @@ class MergerLikelihood(SourceLikelihood):
         # Keep the gaps, but go back to the assumed noise, so that two scalings do not multiply.
         view = self.host_view.with_noise(self.original_view.table)
         template = 0.0 if values is None else self.templates.dense(view, values)
-        view, check = with_checked_noise(view, self.noise_rule, template)
+        time = None if values is None else float(values[TIME])
+        view, check = with_checked_noise(view, self.noise_rule, template, time=time)
         return replace(self, host_view=view.faded_in(), noise=check, heterodyne=None)
 
     def referred_to(
