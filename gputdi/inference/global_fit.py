@@ -11,7 +11,6 @@ import numpy as np
 
 from gputdi.algebra.catalogue import CombinationLike
 from gputdi.errors import BackendError, Fix, InputError, holding_warnings, warn
-from gputdi.inference.estimate import checked_shape
 from gputdi.inference.find_binaries import catalogue_of, opened_checkpoints, searched_bins
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.noise.fit import fit_noise, usual_band
@@ -34,7 +33,7 @@ from gputdi.model.sources.phenom import check_installed
 from gputdi.records.result import TDI
 from gputdi.utils.aliases import FilePath, Progress
 from gputdi.utils.arrays import on_arrays_device
-from gputdi.utils.checks import finite_number, whole_number
+from gputdi.utils.checks import finite_number
 from gputdi.utils.cores import checked_threads, one_blas_thread, usable_cores
 from gputdi.utils.optional import optional_module
 from gputdi.utils.parallel import Serial, process_pool
@@ -122,8 +121,7 @@ def global_fit(
     >>> len(sky.mergers), len(sky.binaries), len(sky.glitches)
     (0, 1, 0)
     """
-    steps, chains = checked_shape(steps, chains)
-    sizes = ChainSizes(chains, steps, whole_number("the seed", seed, 0))
+    sizes = ChainSizes.checked(chains, steps, seed)
     least_snr = math.inf if sample_above is None else finite_number("sample_above", sample_above)
     processes = checked_threads(threads) or usable_cores()
     optional_module("emcee", "sampling a posterior")  # now, and not after a search of minutes

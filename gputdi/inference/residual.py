@@ -9,8 +9,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from gputdi.algebra.combination import Combination
 from gputdi.engine.devices import backend_name, template_kernels
@@ -70,6 +72,11 @@ class EvenTimes(NamedTuple):
     def middle(self) -> float:
         """In seconds."""
         return self.start + self.duration / 2
+
+    def blocks(self, seconds: float) -> list[tuple[float, float]]:
+        """The starts and stops of equal parts of the record, each about so many seconds long."""
+        count = max(round(self.duration / seconds), 1)
+        return list(pairwise(np.linspace(self.start, self.stop, count + 1).tolist()))
 
 
 # From times, combinations and a back end, to each combination's signal in fractional frequency.

@@ -6,7 +6,6 @@ from typing import Any
 
 from gputdi.engine.devices import host_backend
 from gputdi.errors import Fix, InputError, warn
-from gputdi.inference.estimate import checked_shape
 from gputdi.inference.find_binaries import opened_checkpoints
 from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.residual import Residual, usual_keys
@@ -18,7 +17,6 @@ from gputdi.inference.whole_sky.workers import Days, JobRunner
 from gputdi.records.result import TDI
 from gputdi.utils.aliases import FilePath, Progress
 from gputdi.utils.arrays import on_arrays_device
-from gputdi.utils.checks import whole_number
 from gputdi.utils.cores import checked_threads, usable_cores
 from gputdi.utils.parallel import process_pool
 from gputdi.utils.progress import no_progress
@@ -90,8 +88,7 @@ def sample_binaries(
     """
     if not isinstance(found, GlobalFit | Catalogue):
         raise InputError("sample_binaries takes a result of global_fit or of find_binaries")
-    steps, chains = checked_shape(steps, chains)
-    sizes = ChainSizes(chains, steps, whole_number("the seed", seed, 0))
+    sizes = ChainSizes.checked(chains, steps, seed)
     if isinstance(found, GlobalFit):
         binaries, channels, noise = found.binaries, list(found.channels), found._changing_noise
     else:

@@ -19,8 +19,10 @@ from gputdi.utils.aliases import FilePath
 from gputdi.utils.intervals import Run, complement, within
 from gputdi.version import __version__
 
-MEASUREMENTS_FORMAT, TDI_FORMAT = "gputdi measurements", "gputdi tdi"
-ESTIMATE_FORMAT, CATALOGUE_FORMAT = "gputdi estimate", "gputdi catalogue"
+MEASUREMENTS_FORMAT = "gputdi measurements"
+TDI_FORMAT = "gputdi tdi"
+ESTIMATE_FORMAT = "gputdi estimate"
+CATALOGUE_FORMAT = "gputdi catalogue"
 GLOBAL_FIT_FORMAT = "gputdi global fit"
 # The newest. A file gets the lowest version whose readers would understand it.
 FORMAT_VERSIONS = {

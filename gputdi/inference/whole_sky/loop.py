@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import TypeVar
 
-import numpy as np
-
 from gputdi.inference.residual import Residual
 from gputdi.inference.results.catalogue import Catalogue
 from gputdi.inference.sources.base import FALSE_ALARM_RATE
@@ -83,10 +81,7 @@ class Loop:
         self._jobs_done = 0
         self._change = 0.0  # in chi squared: of all transients, since the last catalogue
         self._passed_over: list[_Span] = []  # the times at which no search is to try again
-        sampling = sky.rest.sampling
-        count = max(round(sampling.duration / _BLOCK), 1)
-        edges = np.linspace(sampling.start, sampling.stop, count + 1).tolist()
-        self._blocks: list[_Span] = list(pairwise(edges))
+        self._blocks = sky.rest.sampling.blocks(_BLOCK)
 
     def fit(self) -> bool:
         """Take all the steps, and say whether the fit has settled."""

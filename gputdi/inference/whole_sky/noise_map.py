@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -58,9 +57,7 @@ def measured_noise(residual: Residual, model: Covariance) -> ChangingNoise:
 
 def _blocks(residual: Residual) -> Iterator[Residual]:
     """The blocks that have enough data, with gaps at the transients."""
-    sampling = residual.sampling
-    count = max(round(sampling.duration / _BLOCK), 1)
-    for span in pairwise(np.linspace(sampling.start, sampling.stop, count + 1).tolist()):
+    for span in residual.sampling.blocks(_BLOCK):
         block = residual.crop(*span).with_gaps_at(residual.transients)
         if block.has_long_runs:
             yield block

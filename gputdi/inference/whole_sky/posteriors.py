@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gputdi.errors import FitError
-from gputdi.inference.estimate import estimate
+from gputdi.inference.estimate import checked_shape, estimate
 from gputdi.inference.residual import negated
 from gputdi.inference.results.catalogue import Catalogue
 from gputdi.inference.results.estimate import Estimate
@@ -24,6 +24,7 @@ from gputdi.model.sources.black_holes import BlackHoleBinary
 from gputdi.records.result import TDI
 from gputdi.utils.aliases import Progress
 from gputdi.utils.arrays import moved
+from gputdi.utils.checks import whole_number
 
 # In bins: binaries that lie further apart hardly share their errors.
 _NEIGHBOURING = 20
@@ -36,6 +37,12 @@ class ChainSizes(NamedTuple):
     chains: int
     steps: int
     seed: int
+
+    @staticmethod
+    def checked(chains: int, steps: int, seed: int) -> "ChainSizes":
+        """The user's values, refused now if `estimate` would refuse them after the search."""
+        steps, chains = checked_shape(steps, chains)
+        return ChainSizes(chains, steps, whole_number("the seed", seed, 0))
 
 
 class Posterior(NamedTuple):
