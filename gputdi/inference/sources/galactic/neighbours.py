@@ -43,6 +43,11 @@ _TWIN_BINS = np.array([-2.6, -1.8, -1.0, 1.0, 1.8, 2.6])
 # A joint fit takes up to so many steps, and stops once one promises less than this statistic.
 _JOINT_ROUNDS = 40
 _JOINT_TOLERANCE = 0.05
+# Each binary is tried on so many other skies, in up to so many rounds.
+_SKIES_TRIED = 16
+_SKY_ROUNDS = 4
+# As a share of the frequency: the most by which the orbit's Doppler shift differs between skies.
+_DOPPLER_SPREAD = 2e-4
 # A joint fit whose statistic is within this of the best may well be the true one.
 _RIVAL = 20.0
 # In bins, bins a record and radians: how far a neighbour's error can still be taken as linear.
@@ -106,6 +111,8 @@ def fit_neighbourhood(
             break
         around = around._replace(fit=fits.best(), rivals=fits.near_the_highest(_RIVAL).values)
         around = _without_needless(view, around, constraints, leftover, noise)
+    if 0 < len(around.neighbours) < MOST_NEIGHBOURS:
+        return _on_their_best_skies(view, around, surroundings)
     return around
 
 
@@ -152,6 +159,45 @@ def without_their_errors(view: BinaryView, around: Neighbourhood) -> BinaryView:
     # A rival's difference has a prior of width 1, which just reaches that rival.
     precisions = np.append(widths**-2.0, np.ones(len(differences)))
     return view.marginalised(directions, precisions)
+
+
+def _on_their_best_skies(
+    view: BinaryView, around: Neighbourhood, surroundings: Priors
+) -> Neighbourhood:
+    """Search for each binary again, with the rest subtracted, and refit all from each of its peaks.
+
+    A binary was first found with the later ones still in the data. Where far skies give nearly the
+    same signal, those can lead it to a wrong one, which no joint fit leaves.
+    """
+    priors = [_with_usual_drifts(surroundings)] * len(around.fit.values)
+    if not around.is_displaced:
+        priors[0] = surroundings
+    limits = np.array([constraints_of(each).limits for each in priors])
+    constraints = constraints_of(surroundings)._replace(limits=limits)
+    for _ in range(_SKY_ROUNDS):
+        known = around.fit.values
+        starts = [around.rivals] if around.rivals.shape[1] == len(known) else [known[None]]
+        for number, own in enumerate(priors):
+            rest = view.summed_template(np.delete(known, number, axis=0))
+            peaks = search(view.minus(rest), _about(own, known[number], view)).peaks
+            moved = np.tile(known, (len(peaks.values[:_SKIES_TRIED]), 1, 1))
+            moved[:, number] = peaks.first_binaries[:_SKIES_TRIED]
+            starts.append(moved)
+        fits = climb(view, np.vstack(starts), constraints, _JOINT_ROUNDS, _JOINT_TOLERANCE, _RIVAL)
+        gain = fits.statistics.max() - around.fit.statistics
+        around = around._replace(fit=fits.best(), rivals=fits.near_the_highest(_RIVAL).values)
+        if gain < 1:
+            break
+    return around
+
+
+def _about(priors: Priors, values: np.ndarray, view: BinaryView) -> Priors:
+    """The priors, narrowed to the frequencies at which another sky can mimic this binary."""
+    half_width = _DOPPLER_SPREAD * values[FREQUENCY] + 1 / view.plan.duration
+    bounds = priors.bounds.copy()
+    nearby = values[FREQUENCY] + np.array([-half_width, half_width])
+    bounds[FREQUENCY] = np.clip(nearby, *bounds[FREQUENCY])
+    return binary_priors(bounds)
 
 
 def _with_usual_drifts(surroundings: Priors) -> Priors:
