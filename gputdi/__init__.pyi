@@ -24,7 +24,7 @@ from .pipeline.report import Report as Report
 from .records.measurements import Measurements as Measurements
 from .records.result import TDI as TDI
 from .records.tilt import TTLFit as TTLFit
-from .simulation.simulator import simulate as simulate
+from .simulation.in_memory import simulate as simulate
 from .templates.binaries import BinaryPlan as BinaryPlan
 from .templates.modes import modes_to_tdi as modes_to_tdi
 from .templates.strain import StrainPlan as StrainPlan

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gputdi.backends.merger_jobs import KnotJob, RowJob
+from gputdi.backends.noise_jobs import NoiseLevelJob
 from gputdi.backends.template_jobs import BinaryJob, ModeJob
 from gputdi.records.delay_table import KnotTable
 from gputdi.utils.arrays import Array, Summand
@@ -242,6 +243,11 @@ class Backend(Protocol):
 
     def decimate(self, x: Array, taps: Array, first: int, stride: int, out: Array) -> None:
         """out[m] = the sum over j of taps[j] * x[first + m * stride + j]."""
+
+    def draw_noise(self, job: NoiseLevelJob, out: Array) -> None:
+        """out[s, PHASES * m + p] = the sum over inputs i and taps j of weights[s, i, j, p] times
+        input i of series s at the step first + m + j. There is a multiple of 32 steps.
+        """
 
 
 class TemplateBackend(Protocol):

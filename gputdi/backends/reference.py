@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gputdi.algebra.paths import RIGHT_BENCH
+from gputdi.backends import reference_noise
 from gputdi.backends.interface import (
     ADVANCE_ITERATIONS,
     ADVANCE_TOLERANCE,
@@ -24,6 +25,7 @@ from gputdi.backends.row_by_row import shift_row_by_row
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, Stencil, stencil
 
 xp = np
+draw_noise = reference_noise.draw_noise
 _BLOCK = 16384
 
 

@@ -5,14 +5,13 @@ from argparse import ArgumentParser, Namespace, _SubParsersAction
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from gputdi.cli import flags
+from gputdi.cli import flags, instrument_flags
 from gputdi.utils import defaults
 from gputdi.version import __version__
 
 _COMBINATION = (
     "a name such as X2 or U16_3, a loop such as '1<2<1<3<1>2>1>3>1', or 'PATH minus PATH'"
 )
-_NOISES = ("laser", "clock", "test-mass", "optical-path", "sideband", "optical-bench", "fibre")
 
 
 class _Parser(ArgumentParser):
@@ -43,7 +42,7 @@ def build_parser() -> ArgumentParser:
         (_simulate, "write the streams of a simulated instrument"),
         (_plot, "draw the spectra of outputs of process or l1"),
         (_noise, "fit the noise levels of an L1 file"),
-        (_budget, "split a channel's noise by cause"),
+        (_budget, "split a channel's noise by cause, or predict it without data"),
         (_fit, "fit every merger, galactic binary and glitch of an L1 file, and its noise"),
         (_estimate, "fit a source: a steady line, a galactic binary or a black-hole merger"),
         (_catalogue, "find all the resolvable galactic binaries in a band"),
@@ -167,40 +166,14 @@ def _demo(parser: ArgumentParser) -> None:
 def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     flags.output(parser, "the HDF5 file to write")
-    flags.mission(parser)
-    add(
-        "--days",
-        type=float,
-        default=2.0,
-        metavar="N",
-        help="the length in days (default: %(default)g)",
-    )
-    add(
-        "--fs",
-        type=float,
-        default=4.0,
-        metavar="HZ",
-        help="the sampling rate in Hz (default: %(default)g)",
-    )
-    add(
-        "--t0",
-        type=float,
-        metavar="S",
-        help="the start in seconds (default: 0, or that of the orbit file)",
-    )
-    flags.seed(parser)
     flags.backend(parser)
     flags.threads(parser)
-    add("--without", action="append", choices=_NOISES, default=[], help="switch a noise off")
-    add("--total", action="store_true", help="write total frequencies, as a phasemeter does")
-    add("--arm-length", type=float, metavar="M", help="in metres (default: the mission's)")
-    orbits = parser.add_mutually_exclusive_group()
-    orbits.add_argument("--static", action="store_true", help="equal arms at rest")
-    flags.orbits(orbits, "in place of the mission's")
-    add = parser.add_argument_group("a mission's flaws", "All are off by default.").add_argument
-    add("--tilt", action="store_true", help="jitter, its measurement, and tilt-to-length noise")
-    add("--clocks", action="store_true", help="drifting clocks, pseudoranges and time correlations")
-    add("--modulation", action="store_true", help="modulation noise and reference sidebands")
+    add(
+        "--total",
+        action="store_true",
+        help="write total frequencies, as a phasemeter does. Locked lasers always give those",
+    )
+    add("--glitches", metavar="FILE", help="add the glitches of a file of LISA Glitch")
     add(
         "--flaw",
         action="append",
@@ -209,24 +182,13 @@ def _simulate(parser: ArgumentParser) -> None:
         help="plant a flaw, so many seconds after the start, such as gap:3600:duration=600 or "
         "glitch:5000:link=23. Repeat for more. gputdi.model.Flaw lists the kinds",
     )
-    add(
-        "--foreground",
-        type=float,
-        default=0.0,
-        metavar="YEARS",
-        help="the Galactic foreground, as left after so many years of data (default: none)",
-    )
-    add(
-        "--foreground-sky",
-        choices=("isotropic", "galaxy"),
-        default="isotropic",
-        help="from the Galaxy, it rises and falls as the arms turn (default: %(default)s)",
-    )
     add("--daily", action="store_true", help="write a file for each day: OUT-001.h5 and so on")
+    instrument_flags.add_to(parser)
     group = flags.source(parser, "By default the paper's.")
     other = group.add_mutually_exclusive_group()
     other.add_argument("--no-source", action="store_true", help="simulate noise alone")
     other.add_argument("--strain", metavar="FILE", help="an HDF5 file with time, hplus and hcross")
+    other.add_argument("--responses", metavar="FILE", help="a file of LISA GW Response")
 
 
 def _plot(parser: ArgumentParser) -> None:
@@ -278,9 +240,14 @@ def _noise(parser: ArgumentParser) -> None:
 def _budget(parser: ArgumentParser) -> None:
     flags.tdi_reading(parser)
     add = parser.add_argument
-    add("input", help="an output of process or l1, or any Mojito file")
+    add(
+        "input",
+        nargs="?",
+        help="an output of process or l1, or any Mojito file. Without one, the noise is predicted "
+        "for the instrument that the flags of `gputdi simulate` describe",
+    )
     flags.output(parser, "also draw the budget: .png, .pdf or .svg", required=False)
-    add("-c", "--combination", metavar="NAME", help="default: the first in the file")
+    add("-c", "--combination", metavar="NAME", help="default: the first in the file, or X2")
     add(
         "--ttl-coefficients",
         metavar="FILE",
@@ -292,6 +259,12 @@ def _budget(parser: ArgumentParser) -> None:
         metavar="S",
         help="in seconds (default: a quarter of the longest stretch)",
     )
+    instrument_flags.add_to(parser)
+    group = parser.add_argument_group("processing", "For a prediction, as in `gputdi process`.")
+    flags.order(group)
+    flags.closure(group, "auto")
+    group.add_argument("--no-clock", action="store_true", help="leave the clock noise in")
+    group.add_argument("--ttl", action="store_true", help="subtract tilt and ranging biases")
 
 
 def _estimate(parser: ArgumentParser) -> None:

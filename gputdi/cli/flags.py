@@ -36,7 +36,13 @@ def mission(parser: ArgumentParser) -> None:
     )
 
 
-def closure(parser: ArgumentParser, default: str) -> None:
+def order(parser: Any) -> None:
+    """--order."""
+    explanation = "the order of the interpolation, 1 to 95 (default: %(default)s)"
+    parser.add_argument("--order", type=int, default=20, help=explanation)
+
+
+def closure(parser: Any, default: str) -> None:
     """--closure, with this default."""
     explanation = (
         "take readout noise out of the sidebands: where it helps, everywhere, or nowhere as in "
@@ -147,12 +153,7 @@ def engine(parser: ArgumentParser, usual_closure: str) -> None:
         help="JSON with the seconds by which sci, tmi and ref are late, or 'none' (default: the "
         "delays that the input states)",
     )
-    parser.add_argument(
-        "--order",
-        type=int,
-        default=20,
-        help="the order of the interpolation, 1 to 95 (default: %(default)s)",
-    )
+    order(parser)
     closure(parser, usual_closure)
     backend(parser, "the first of these that works")
     parser.add_argument(

@@ -25,8 +25,9 @@ from gputdi.diagnostics.workloads import (
     write_record,
 )
 from gputdi.engine.devices import host_backend
+from gputdi.errors import holding_warnings
 from gputdi.inference import spectrum
-from gputdi.model import Orbits, Sky
+from gputdi.model import Instrument, Orbits, Sky
 from gputdi.model.sources.black_holes import RINGDOWN, Knots
 from gputdi.model.sources.surrogate import Surrogate, surrogate_points
 from gputdi.templates.mergers import MergerEnvelopes
@@ -92,9 +93,18 @@ def kernel_calls(backend: str, size: int) -> dict[str, Call]:
         "U16_3 with the delays as arrays": partial(process, tabulated, "U16_3"),
         "A2 with closure, downsampled": partial(process, streams, "A2", closure=True, downsample=2),
         "a Welch spectrum, by FFT": lambda: spectrum(x, FS, size / FS / 8)[1],
+        "oversampled noise, through locks and a filter": partial(_simulated, size, backend),
         **_template_calls(backend, xp),
         "the envelopes of two mergers": _merger_call(backend, xp),
     }
+
+
+def _simulated(size: int, backend: str) -> list[Any]:
+    """Two beat notes of a locked instrument, whose physics has so many samples."""
+    instrument = Instrument(locking="N1-12", antialias=(240, 1.1, 2.9))
+    with holding_warnings():
+        data = gputdi.simulate(size / FS / 4, FS, instrument=instrument, t0=T0, backend=backend)
+    return [data.sci["12"], data.sci["23"]]
 
 
 def _template_calls(backend: str, xp: Any) -> dict[str, Call]:

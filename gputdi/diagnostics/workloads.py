@@ -15,9 +15,9 @@ from gputdi.engine.precision import Precision
 from gputdi.io.simulation import write_simulation
 from gputdi.model import Clocks, Instrument, Orbits, Sky, mission
 from gputdi.model.clocks import Pseudoranges
+from gputdi.model.presets import with_clocks, with_modulation_noise, with_tilt
 from gputdi.records.measurements import streams_of
 from gputdi.records.streams import STREAM_NAMES
-from gputdi.simulation.presets import with_clocks, with_modulation_noise, with_tilt
 from gputdi.simulation.simulator import Simulator
 from gputdi.utils.arrays import to_host
 
@@ -123,7 +123,7 @@ def unfused_workloads(size: int) -> dict[str, Call]:
 def write_record(path: Path, days: float) -> int:
     """Simulate a file that has work for every stage of `l1`, and return its number of samples."""
     instrument = with_modulation_noise(with_tilt(with_clocks(mission("lisa"), T0), _SEED))
-    simulator = Simulator(days * 86400, FS, instrument, None, _SEED, T0, host_backend())
+    simulator = Simulator(days * 86400, FS, instrument, seed=_SEED, t0=T0, backend=host_backend())
     try:
         write_simulation(simulator, [path], overwrite=False, threads=None, progress=lambda *_: None)
     except (gputdi.InputError, OSError) as error:

@@ -9,6 +9,7 @@ from gputdi.inference.global_fit import global_fit
 from gputdi.inference.likelihood import Likelihood
 from gputdi.inference.noise.budget import NoiseBudget, noise_budget
 from gputdi.inference.noise.fit import NoiseFit, fit_noise
+from gputdi.inference.noise.prediction import predict_noise
 from gputdi.inference.results.catalogue import Catalogue, read_catalogue
 from gputdi.inference.results.estimate import Estimate, read_estimate
 from gputdi.inference.results.global_fit import GlobalFit, read_global_fit
@@ -31,6 +32,7 @@ __all__ = [
     "forecast",
     "global_fit",
     "noise_budget",
+    "predict_noise",
     "read_catalogue",
     "read_estimate",
     "read_global_fit",

@@ -26,7 +26,7 @@ CATALOGUE_FORMAT = "gputdi catalogue"
 GLOBAL_FIT_FORMAT = "gputdi global fit"
 # The newest. A file gets the lowest version whose readers would understand it.
 FORMAT_VERSIONS = {
-    MEASUREMENTS_FORMAT: 3,
+    MEASUREMENTS_FORMAT: 4,
     TDI_FORMAT: 5,
     ESTIMATE_FORMAT: 2,
     CATALOGUE_FORMAT: 2,

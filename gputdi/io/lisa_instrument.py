@@ -3,15 +3,18 @@
 import ast
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from gputdi.algebra.paths import LINKS
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
 from gputdi.errors import InputError
 from gputdi.io.hdf5 import json_object, plain, setting
 from gputdi.io.layout import FileLayout, present, sampling_of
+from gputdi.io.rows import RowReader, has_link, locate
+from gputdi.model.locking import FREE_LASERS, locks_of
 from gputdi.model.noise import Noise, described, places_of
 from gputdi.model.orbits import SPEED_OF_LIGHT
 from gputdi.records.delay_table import Sampling
@@ -33,9 +36,10 @@ _SAG = 1e5
 _RINGING = 50
 # So many of the last samples are searched for it.
 _LONGEST_END = 4096
-# The schemes N1 to N6, if bench 12 has the cavity: what each laser is locked to, in link order.
-_LOCKING_SCHEMES = "cadaad", "cadadd", "caaadd", "cddaad", "cddaaa", "caaddd"
-_LOCKS = {"c": "cavity", "a": "adjacent", "d": "distant"}
+# So many samples tell which beat notes a lock holds still.
+_LOCK_PROBE = 256
+# Such a one varies by less than this share of what the laser noise would give.
+_STILL = 1e-3
 
 
 class _Dialect(NamedTuple):
@@ -94,7 +98,12 @@ def _layout(file: h5py.File, dialect: _Dialect) -> FileLayout:
         Sampling(t0 + dialect.start_up / fs, fs, size - dialect.start_up - dropped),
         streams,
         arguments,
-        Metadata.of(**metadata, **_noise(settings, dialect), **_laser_path(settings)),
+        Metadata.of(
+            **metadata,
+            **_noise(settings, dialect),
+            **_filter(settings),
+            **_locks(file, settings, dialect),
+        ),
         skipped=dialect.start_up,
         dropped=dropped,
         static_arms=plain(settings.get("orbit_file", "")) in (None, "None"),
@@ -182,20 +191,43 @@ def _noise(settings: Mapping[str, Any], dialect: _Dialect) -> dict[str, Any]:
     return {"noise": described(Noise(**levels))}
 
 
-def _laser_path(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The metadata on what shapes the laser noise: the locking, and the anti-alias filter."""
-    found: dict[str, Any] = {}
-    if match := re.fullmatch(r"N([1-6])-([123])([123])", str(plain(settings.get("lock_config")))):
-        scheme, here, there = match.groups()
-        spacecraft = str.maketrans("123", here + there + min({*"123"} - {here, there}))
-        locks = (_LOCKS[letter] for letter in _LOCKING_SCHEMES[int(scheme) - 1])
-        found["locking"] = dict(zip((k.translate(spacecraft) for k in LINKS), locks, strict=True))
-    if {"aafilter_coeffs", "physics_fs"} <= set(settings):
-        taps = np.asarray(_literal(settings, "aafilter_coeffs"), float)
-        rate = positive_number("physics_fs", setting(settings, "physics_fs"))
-        if taps.ndim == 1 and taps.size:
-            found["filter"] = {"taps": taps.tolist(), "fs": rate}
-    return found
+def _locks(file: h5py.File, settings: Mapping[str, Any], dialect: _Dialect) -> dict[str, Any]:
+    """The metadata "locking". A file names only N1 to N6, and its data show any other."""
+    if re.fullmatch(r"N[1-6]-[123]{2}", scheme := str(plain(settings.get("lock_config")))):
+        with suppress(InputError):
+            return {"locking": locks_of(scheme)}
+    names = [dialect.streams[name] for name in ("sci", "ref")]
+    if not all(has_link(file, name, link) for name in names for link in LINKS):
+        return {}
+    size = sampling_of(settings).size
+    sci, ref = ({link: _scatter(file, name, link, size) for link in LINKS} for name in names)
+    # In any scheme, at least one arm's beat note has the noise of free lasers.
+    still = _STILL * max(sci.values())
+    locks = {link: "distant" if sci[link] < still else "cavity" for link in LINKS}
+    for left, right in zip(LEFT_LINKS, RIGHT_LINKS, strict=True):
+        if ref[left] < still:
+            # If neither follows an arm, it makes no difference which follows the other.
+            locks[left if locks[right] == "distant" else right] = "adjacent"
+    with suppress(InputError):
+        return {} if locks == FREE_LASERS else {"locking": locks_of(locks)}
+    return {}
+
+
+def _scatter(file: h5py.File, name: str, link: str, size: int) -> float:
+    """The typical second difference of a beat note in mid-record, in Hz."""
+    samples = np.empty(min(size // 2, _LOCK_PROBE))
+    with RowReader(file.filename, 0) as reader:
+        reader.read([(locate(file, name, link, size, None), samples)], size // 2)
+    return float(np.median(np.abs(np.diff(samples, 2)))) if samples.size > 2 else 0.0
+
+
+def _filter(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The metadata "filter", if the file has the taps of its anti-alias filter."""
+    if not {"aafilter_coeffs", "physics_fs"} <= set(settings):
+        return {}
+    taps = np.asarray(_literal(settings, "aafilter_coeffs"), float)
+    rate = positive_number("physics_fs", setting(settings, "physics_fs"))
+    return {"filter": {"taps": taps.tolist(), "fs": rate}} if taps.ndim == 1 and taps.size else {}
 
 
 def _filter_delay(settings: Mapping[str, Any]) -> float:

@@ -16,7 +16,7 @@ from gputdi.io.metadata import store_metadata, stored_metadata
 from gputdi.io.outputs import check_output
 from gputdi.io.resumable import ResumableOutput
 from gputdi.model.noise import is_uniform
-from gputdi.model.orbits import Orbits, barycentric
+from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits, barycentric
 from gputdi.records.delay_table import Sampling, link_series
 from gputdi.records.measurements import Measurements, dws_of, streams_of, tables_of
 from gputdi.records.metadata import Metadata, metadata_of
@@ -42,7 +42,7 @@ def write_simulation(
 ) -> None:
     """Write one file, or a file for each day."""
     length = simulator.size if len(paths) == 1 else samples_in_a_day(simulator)
-    datasets = {f"{name}/{link}": "<f8" for name in simulator.streams for link in LINKS}
+    datasets = {f"{name}/{link}": "<f8" for name in simulator.rows for link in LINKS}
     pieces = (to_host(piece).reshape(len(datasets), -1) for _, piece in simulator.pieces(threads))
     rest = np.empty((len(datasets), 0))
     for path, start in zip(paths, range(0, simulator.size, length), strict=True):
@@ -50,7 +50,7 @@ def write_simulation(
         with ResumableOutput(path, overwrite) as output:
             arguments = simulator.arguments | {"t0": simulator.t0 + start / simulator.fs}
             arguments["time_correlations"] = simulator.time_correlations()
-            output.start(datasets, size, partial(_describe, simulator.streams, arguments, size))
+            output.start(datasets, size, partial(_describe, simulator.rows, arguments, size))
             while output.done < size:
                 rest = rest if rest.size else next(pieces)
                 taken, rest = np.split(rest, [size - output.done], axis=1)
@@ -131,7 +131,7 @@ def _describe(
     streams: Sequence[str], arguments: dict[str, Any], size: int, file: h5py.File, _: h5py.Group
 ) -> None:
     rest = dict(arguments)
-    stamp(file, MEASUREMENTS_FORMAT, _version(streams, rest["metadata"]))
+    stamp(file, MEASUREMENTS_FORMAT, _version(streams, rest))
     store_metadata(file, rest.pop("metadata"))
     if ground := rest.pop("time_correlations"):
         file.create_group("time_correlations").update(ground._asdict())
@@ -140,9 +140,11 @@ def _describe(
     file.attrs["settings"] = json.dumps(rest)
 
 
-def _version(streams: Sequence[str], metadata: Mapping[str, Any]) -> int:
+def _version(streams: Sequence[str], arguments: Mapping[str, Any]) -> int:
     """The lowest version of the format that holds this record, as docs/files.md lists them."""
-    if "eta" in streams or not is_uniform(metadata.get("noise")):
+    if "ranging_ambiguity" in arguments:
+        return 4
+    if "eta" in streams or not is_uniform(arguments["metadata"].get("noise")):
         return 3
     return 1 if set(streams) <= set(STREAM_NAMES) - {"ref_sideband"} else 2
 
@@ -160,4 +162,7 @@ def layout_of(file: h5py.File) -> FileLayout | None:
         arguments["time_correlations"] = checked_correlations(given)
     ranges = RANGES if RANGES in file else None
     metadata = Metadata.parse(stored_metadata(file))
-    return FileLayout(sampling_of(file.attrs), streams, arguments, metadata, 0, "tcb", ranges)
+    metres = arguments.pop("ranging_ambiguity", None)
+    period = metres and limits.AMBIGUITY.checked("its ranging_ambiguity", metres) / SPEED_OF_LIGHT
+    sampling = sampling_of(file.attrs)
+    return FileLayout(sampling, streams, arguments, metadata, 0, "tcb", ranges, period)

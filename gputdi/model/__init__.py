@@ -2,11 +2,13 @@
 
 from gputdi.model.clocks import Clocks
 from gputdi.model.flaws import Flaw
+from gputdi.model.glitches import Glitch
 from gputdi.model.instrument import Instrument
 from gputdi.model.missions import mission
 from gputdi.model.noise import Noise
 from gputdi.model.noise.spectra import noise_covariance, noise_spectra
 from gputdi.model.orbits import Orbits
+from gputdi.model.presets import realistic
 from gputdi.model.response import link_response, response
 from gputdi.model.sensitivity import rank, sensitivity
 from gputdi.model.sky import Sky
@@ -18,6 +20,7 @@ __all__ = [
     "Clocks",
     "Flaw",
     "GalacticBinary",
+    "Glitch",
     "Instrument",
     "Monochromatic",
     "Noise",
@@ -29,6 +32,7 @@ __all__ = [
     "noise_covariance",
     "noise_spectra",
     "rank",
+    "realistic",
     "response",
     "sensitivity",
 ]

@@ -105,6 +105,9 @@ class Clocks:
         return times
 
 
+PERFECT_CLOCKS = Clocks(rates=(0.0, 0.0, 0.0), drifts=(0.0, 0.0, 0.0))
+
+
 @dataclass(frozen=True)
 class Pseudoranges:
     """The receiver's reading less the sender's, as a function of the first, without noise."""
@@ -133,3 +136,11 @@ class Pseudoranges:
             sent = self.clocks.rate(reception - light_time)[SENDERS[link]]
             rows.append((flexing * (1 + sent) + (received - sent)) / (1 + received))
         return np.array(rows)
+
+    def doppler_shifts(self, times: np.ndarray) -> np.ndarray:
+        """Each link's fractional Doppler shift by its receiver's clock, as (6, n).
+
+        `times` (3, n) are the barycentric times of each spacecraft.
+        """
+        flexing = [light_time_of(self.orbits, k, own, 1) for k, own in enumerate(times[RECEIVERS])]
+        return np.asarray(-np.array(flexing) / (1 + self.clocks.rate(times)[RECEIVERS]))

@@ -10,14 +10,19 @@ import numpy as np
 
 from gputdi.algebra.paths import LEFT_LINKS, LINKS
 from gputdi.errors import InputError
+from gputdi.model.antialias import checked_antialias
 from gputdi.model.clocks import Clocks
+from gputdi.model.frequency_plan import USUAL_CAVITY_OFFSETS, PlannedNote, checked_plan
+from gputdi.model.locking import Locking, locks_of
 from gputdi.model.noise import Noise
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits
-from gputdi.records.links import numbers_by_link
+from gputdi.records.electronics import checked_electronics
+from gputdi.records.links import by_link, numbers_by_link
 from gputdi.records.metadata import is_foreign, metadata_of, settings_of
 from gputdi.records.result import TDI
 from gputdi.records.tilt import Couplings, as_fit
 from gputdi.utils import limits
+from gputdi.utils.aliases import PerLink
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,7 +36,8 @@ class Instrument:
     noise : Noise
         The noise levels.
     sci_beat_notes, ref_beat_notes : mapping or sequence
-        Signed and constant, in Hz by link. The second is for the benches 12, 23 and 31.
+        Signed and constant, in Hz by link. The second is for the benches 12, 23 and 31. With
+        `locking` they are not used: the beat notes then follow from the plan and the orbits.
     modulation_frequencies : mapping or sequence
         In Hz by link.
     laser_frequency : float
@@ -50,11 +56,38 @@ class Instrument:
     foreground_sky : {"isotropic", "galaxy"}
         For the simulator: where that foreground comes from. From the Galaxy it rises and falls as
         the arms turn, and correlates the channels. The noise model has the isotropic one.
+    locking : str or mapping, optional
+        "N1" to "N6" with the primary laser, as in "N1-12"; "three" or "six" lasers on cavities; or
+        "cavity", "adjacent" or "distant" for each bench. By default six free lasers have the
+        constant beat notes above.
+    frequency_plan : mapping or path, optional
+        The beat note to which each laser is locked, by bench: in Hz, or a function from an array of
+        barycentric times to Hz. Missing benches keep 8, 9, 10, -8.2, -8.5 and -8.7 MHz, in link
+        order, and those on a cavity need none. Or a plan's file, as LISA Instrument reads it.
+    cavity_offsets : mapping or sequence
+        With `locking`: by how many Hz a laser on a cavity differs from `laser_frequency`, by bench.
+        Missing benches keep 0, 11, 7.5, 16, -12 and -7 MHz.
+    antialias : sequence, optional
+        The phasemeter's causal filter. Either a Kaiser filter's attenuation in dB and its two edges
+        in Hz, such as (240, 1.1, 2.9), or symmetric taps at the rate of the physics.
+    ranging_ambiguity : float, optional
+        For the simulator: the length in metres at which the pseudoranges wrap, such as 3e5.
+    electronics_delays : mapping, optional
+        For the simulator: the seconds by which the beat notes are late, by link, under the keys
+        "sci", "tmi" and "ref".
+
+    Attributes
+    ----------
+    locks : dict
+        What each bench's laser is locked to.
+    planned_notes : dict
+        The frequency plan of each locked laser, as a number or a function.
 
     Raises
     ------
     InputError
-        If a value is of the wrong type, or out of its limits.
+        If a value is of the wrong type or out of its limits, the locks make a loop, or free lasers
+        are given a plan.
 
     Examples
     --------
@@ -74,6 +107,14 @@ class Instrument:
     ttl: Couplings | None = None
     foreground: float = 0.0
     foreground_sky: Literal["isotropic", "galaxy"] = "isotropic"
+    locking: Locking | None = None
+    frequency_plan: Any = None
+    cavity_offsets: Any = USUAL_CAVITY_OFFSETS
+    antialias: Any = None
+    ranging_ambiguity: float | None = None
+    electronics_delays: Mapping[str, PerLink] | None = None
+    locks: dict[str, str] = field(init=False, repr=False)
+    planned_notes: dict[str, PlannedNote] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, kind in (("orbits", Orbits), ("noise", Noise)):
@@ -85,10 +126,13 @@ class Instrument:
             raise InputError(
                 f"foreground_sky must be 'isotropic' or 'galaxy', not {self.foreground_sky!r:.60}"
             )
+        offsets = by_link("cavity_offsets", self.cavity_offsets, partial=True)
+        vars(self)["cavity_offsets"] = dict(zip(LINKS, USUAL_CAVITY_OFFSETS, strict=True)) | offsets
         by_links = (
             ("sci_beat_notes", limits.BEAT_NOTE, LINKS),
             ("ref_beat_notes", limits.BEAT_NOTE, LEFT_LINKS),
             ("modulation_frequencies", limits.CARRIER, LINKS),
+            ("cavity_offsets", limits.BEAT_NOTE, LINKS),
         )
         vars(self).update(
             {
@@ -99,7 +143,15 @@ class Instrument:
             name=str(self.name),
             foreground=self.foreground and limits.YEARS.checked("foreground", self.foreground),
             ttl=None if self.ttl is None else as_fit(self.ttl),
+            locks=locks_of(self.locking),
+            planned_notes=checked_plan(self.frequency_plan, self.locking, self.orbits.span[0]),
+            antialias=checked_antialias(self.antialias),
         )
+        if self.ranging_ambiguity is not None:
+            metres = limits.AMBIGUITY.checked("ranging_ambiguity", self.ranging_ambiguity)
+            vars(self)["ranging_ambiguity"] = metres
+        if self.electronics_delays is not None:
+            vars(self)["electronics_delays"] = checked_electronics(self.electronics_delays)
 
     @staticmethod
     def of(tdi: TDI, orbits: Orbits | None = None) -> Instrument:

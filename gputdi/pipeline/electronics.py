@@ -8,15 +8,13 @@ from gputdi.engine.devices import running_on
 from gputdi.engine.shifting import delay, support_of_shifts
 from gputdi.errors import InputError
 from gputdi.pipeline.stage import Chunk, Contribution, Planning, Stage
-from gputdi.records.links import numbers_by_link
+from gputdi.records.electronics import checked_electronics
 from gputdi.records.measurements import first_stream, streams_of, with_streams
-from gputdi.utils import limits
 from gputdi.utils.aliases import PerLink
 from gputdi.utils.arrays import moved
 
 # Seconds by interferometer and link; None for the delays that the data state; False for none.
 ElectronicsDelays: TypeAlias = Mapping[str, PerLink] | Literal[False] | None
-_INTERFEROMETERS = ("sci", "tmi", "ref")
 
 
 @dataclass(frozen=True)
@@ -25,12 +23,16 @@ class ElectronicsCompensation(Stage):
 
     def __post_init__(self) -> None:
         if self.electronics_delays is not None and self.electronics_delays is not False:
-            vars(self)["electronics_delays"] = _checked(self.electronics_delays)
+            vars(self)["electronics_delays"] = checked_electronics(self.electronics_delays)
 
     def plan(self, planning: Planning) -> Contribution:
         given = self.electronics_delays
-        given = _checked(planning.metadata.electronics_delays or {}) if given is None else given
-        seconds = {k: v for k, v in _checked(given or {}).items() if any(v.values())}
+        given = (
+            checked_electronics(planning.metadata.electronics_delays or {})
+            if given is None
+            else given
+        )
+        seconds = {k: v for k, v in checked_electronics(given or {}).items() if any(v.values())}
         if not seconds:
             return Contribution()
         if planning.overview.probe.eta is not None:
@@ -63,19 +65,3 @@ class Advance:
                     arguments = -seconds[link], data.fs, self.order, backend
                     streams[name][link] = delay(streams[name][link], *arguments)
         return chunk._replace(data=with_streams(data, streams))
-
-
-def _checked(given: Mapping[str, PerLink]) -> dict[str, dict[str, float]]:
-    form = f"electronics_delays takes seconds by link, under the keys {', '.join(_INTERFEROMETERS)}"
-    if not hasattr(given, "keys"):
-        raise InputError(f"{form}, not {type(given).__name__}")
-    # LISA Instrument says "electro_delays_scis".
-    found = {
-        str(key).removeprefix("electro_delays_").removesuffix("s"): given[key] for key in given
-    }
-    if unknown := found.keys() - set(_INTERFEROMETERS):
-        raise InputError(f"{form}, not under {min(unknown)[:40]!r}")
-    return {
-        name: numbers_by_link(f"electronics_delays[{name}]", values, limits.ELECTRONICS_DELAY)
-        for name, values in found.items()
-    }

@@ -36,7 +36,8 @@ def budget_plot(
     Parameters
     ----------
     tdi : TDI or NoiseBudget
-        A result in frequency or fractional units, or its budget from `inference.noise_budget`.
+        A result in frequency or fractional units; or a budget from `inference.noise_budget` or
+        `inference.predict_noise`.
     combination : str or Combination
         Which series to use.
     instrument : Instrument, optional
@@ -69,13 +70,18 @@ def budget_plot(
         budget = noise_budget(tdi, combination, instrument, ttl=ttl, segment=segment)
     figure, (panel,) = own_or_new(ax, 1, 1, (8.6, 4.6))
 
-    def amplitude(psd: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sqrt(log_binned(budget.f, psd, POINTS)))
+    rising = np.argsort(budget.f)
 
-    f = log_binned(budget.f, budget.f, POINTS)
+    def amplitude(psd: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(log_binned(budget.f[rising], psd[rising], POINTS)))
+
+    f = log_binned(budget.f[rising], budget.f[rising], POINTS)
     total = amplitude(budget.total)
-    measured = amplitude(budget.measured)
-    panel.loglog(f, measured, color="0.72", linewidth=2.6, label="Measured")
+    highest = total.max()
+    if budget.measured is not None:
+        measured = amplitude(budget.measured)
+        highest = max(highest, measured.max())
+        panel.loglog(f, measured, color="0.72", linewidth=2.6, label="Measured")
     panel.loglog(f, total, color="black", linewidth=0.8, label="Total", zorder=3)
     shown = {
         k: asd
@@ -94,7 +100,7 @@ def budget_plot(
         xlabel=FREQUENCY_LABEL,
         ylabel="ASD of fractional frequency [Hz$^{-1/2}$]",
     )
-    panel.set_ylim(0.03 * total.min(), 3 * max(total.max(), measured.max()))
+    panel.set_ylim(0.03 * total.min(), 3 * highest)
     panel.set_title(f"Noise budget of {literal(budget.combination)}", fontsize="medium")
     outside: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if ax is None else {}
     panel.legend(fontsize="small", frameon=False, **outside)

@@ -154,6 +154,8 @@ def as_fit(given: Couplings) -> TTLFit:
     # LISA Instrument says "ttl_coeffs_local_phis".
     found = {str(key).removeprefix("ttl_coeffs_").removesuffix("s"): given[key] for key in given}
     biases = found.pop("ranging_biase", 0.0)
+    if given and not found:
+        found = dict.fromkeys(KINDS, 0.0)  # the biases alone
     if found.keys() != set(KINDS):
         raise InputError(
             f"known coefficients need the keys {', '.join(KINDS)}, and perhaps ranging_biases, "

@@ -1,103 +1,133 @@
-"""From the noises and the wave to what the six benches measure."""
+"""From the noises and the wave to what the six benches measure, over one stretch of the physics."""
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
-from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS
+from gputdi.algebra.paths import LEFT_LINKS, LINKS
+from gputdi.model.beat_notes import Carriers
 from gputdi.model.instrument import Instrument
+from gputdi.model.locking import ADJACENT, steered_lasers
 from gputdi.model.noise.residuals import HALF_OPENING
 from gputdi.model.orbits import SPEED_OF_LIGHT
+from gputdi.simulation.noises import BENCH_ANGLES, SPACECRAFT_ANGLES, Noises
 from gputdi.utils.arrays import Array
 
-# By the noise's name and its bench or spacecraft. One that is off is the number 0.
-Noises: TypeAlias = Callable[[str, str], Array]
 # What arrives over a link, given what the far bench sends.
 Propagate: TypeAlias = Callable[[Array, str], Array]
-SPACECRAFT_ANGLES = "phi", "eta", "theta"
 
 
-def bench_streams(
-    instrument: Instrument,
-    link: str,
-    noises: tuple[Noises, Noises],
-    propagate: Propagate,
-    wave: Array,
-    couplings: Mapping[str, Array] | None,
-) -> dict[str, Array]:
-    """One bench's streams. `noises` are those of the piece, and those with its overlaps.
+@dataclass(frozen=True)
+class Benches:
+    """Lasers, paths and the wave are in fractional frequency, and the streams in Hz or rad/s.
 
-    `couplings` has each bench's two local coefficients over the piece, and under "sent" and the
-    bench's name its two distant ones over the piece with its overlaps.
+    Any series may be the number 0. What has crossed an arm is NaN near the stretch's ends.
     """
-    (now, wide), nu, m = noises, instrument.laser_frequency, instrument.modulation_frequencies
-    here, there, far = link[0], link[1], link[::-1]
-    left = LEFT_LINKS[int(here) - 1]
-    right = RIGHT_LINKS[int(here) - 1]
-    adjacent, side = (right, 1) if link == left else (left, -1)
-    clock, bench = now("clock", here), now("optical_bench", link)
 
-    beam = wide("laser", far) + wide("optical_bench", far)
-    own_tilt = 0.0
-    if couplings:
-        beam = beam - _tilt(couplings["sent" + far], wide, far)
-        own_tilt = _tilt(couplings[link], now, link)
-    far_laser = propagate(beam, link)
-    far_clock = propagate(wide("clock", there) + _modulation(wide, far), link)
+    instrument: Instrument
+    noise: Noises
+    propagate: Propagate
+    wave: Array  # a row for each link
+    couplings: Array | None  # m/rad, (local or distant, angle, bench, 1 or samples)
+    carriers: Carriers
 
-    common = nu * (far_laser - now("laser", link) + bench + wave - own_tilt)
-    common -= instrument.sci_beat_notes[link] * clock
-    ref = now("laser", adjacent) - now("laser", link) + now("fibre", here) + now("backlink", link)
-    ref = nu * ref - side * instrument.ref_beat_notes[left] * clock
-    own_modulation = m[link] * _modulation(now, link)
-    sideband = common + nu * now("sideband", link)
-    beside = m[adjacent] * _modulation(now, adjacent) - own_modulation
-    return {
-        "sci": common + nu * now("optical_path", link),
-        "tmi": ref
-        - 2 * nu * (now("test_mass", link) - bench)
-        + nu * now("test_mass_readout", link),
-        "ref": ref + nu * now("reference", link),
-        "sci_sideband": sideband + m[far] * (far_clock - clock) - own_modulation,
-        "ref_sideband": ref + beside + nu * now("reference_sideband", link),
-        "dws_phi": _jitter(now, link, "phi") + now("dws", link + "phi"),
-        "dws_eta": _jitter(now, link, "eta") + now("dws", link + "eta"),
-    }
+    def lasers(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Each bench's laser, and by link the far light that the locks have needed."""
+        return steered_lasers(self.instrument.locks, self._own_noise, self._arriving)
+
+    def streams(
+        self, link: str, lasers: Mapping[str, Array], received: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """One bench's fluctuations, given the two results of `lasers`."""
+        noise, nu = self.noise, self.instrument.laser_frequency
+        m = self.instrument.modulation_frequencies
+        far, adjacent = link[::-1], ADJACENT[link]
+        clock = noise("clock", link[0])
+
+        far_light = received[link] if link in received else self._arriving(lasers[far], link)
+        sci = nu * (far_light - lasers[link] + self._arm_path(link))
+        sci = sci - self.carriers.sci[link] * clock
+        ref = nu * (lasers[adjacent] - lasers[link] + self._fibre_path(link))
+        ref = ref - self.carriers.ref[link] * clock
+        test_mass = 2 * (noise("optical_bench", link) - noise("test_mass", link))
+
+        far_clock = self.propagate(noise("clock", far[0]) + self._modulation(far), link)
+        own_modulation = m[link] * self._modulation(link)
+        in_sideband = m[far] * (far_clock - clock) - own_modulation
+        in_ref_sideband = m[adjacent] * self._modulation(adjacent) - own_modulation
+        return {
+            "sci": sci + nu * noise("optical_path", link),
+            "tmi": ref + nu * (test_mass + noise("test_mass_readout", link)),
+            "ref": ref + nu * noise("reference", link),
+            "sci_sideband": sci + nu * noise("sideband", link) + in_sideband,
+            "ref_sideband": ref + nu * noise("reference_sideband", link) + in_ref_sideband,
+            "dws_phi": self._jitters[link, "phi"] + noise("dws", link + "phi"),
+            "dws_eta": self._jitters[link, "eta"] + noise("dws", link + "eta"),
+        }
+
+    def _own_noise(self, bench: str) -> Array:
+        """A cavity's noise. A lock cancels all else in its beat note, and so takes that on."""
+        lock = self.instrument.locks[bench]
+        if lock == "cavity":
+            return self.noise("laser", bench)
+        clock = self.noise("clock", bench[0]) / self.instrument.laser_frequency
+        if lock == "adjacent":
+            path = self._fibre_path(bench) + self.noise("reference", bench)
+            return path - self.carriers.ref[bench] * clock
+        path = self._arm_path(bench) + self.noise("optical_path", bench)
+        return path - self.carriers.sci[bench] * clock
+
+    def _arriving(self, laser: Array, link: str) -> Array:
+        far = link[::-1]
+        return self.propagate(laser + self.noise("optical_bench", far) - self._tilt(far, 1), link)
+
+    def _arm_path(self, link: str) -> Array:
+        """What the wave and the receiving bench add to a link's light."""
+        wave = self.wave[LINKS.index(link)]
+        return self.noise("optical_bench", link) + wave - self._tilt(link, 0)
+
+    def _fibre_path(self, bench: str) -> Array:
+        return self.noise("fibre", bench[0]) + self.noise("backlink", bench)
+
+    def _modulation(self, bench: str) -> Array:
+        return self.noise("modulation" if bench in LEFT_LINKS else "right_modulation", bench)
+
+    def _tilt(self, bench: str, is_sent: int) -> Array:
+        if self.couplings is None:
+            return 0.0
+        phi, eta = self.couplings[is_sent, :, LINKS.index(bench)] / SPEED_OF_LIGHT
+        return phi * self._jitters[bench, "phi"] + eta * self._jitters[bench, "eta"]
+
+    @cached_property
+    def _jitters(self) -> dict[tuple[str, str], Array]:
+        """Each bench's two angular rates: its own, and those of its spacecraft."""
+        rates = {}
+        for bench in LINKS:
+            phi, eta, theta = (
+                self.noise("spacecraft_jitter", bench[0] + each) for each in SPACECRAFT_ANGLES
+            )
+            opening = HALF_OPENING if bench in LEFT_LINKS else -HALF_OPENING
+            shared = phi, math.cos(opening) * eta - math.sin(opening) * theta
+            for angle, of_spacecraft in zip(BENCH_ANGLES, shared, strict=True):
+                rates[bench, angle] = self.noise("jitter", bench + angle) + of_spacecraft
+        return rates
 
 
-def beat_note_offsets(instrument: Instrument, link: str, rate: Array) -> dict[str, Array]:
+def beat_note_offsets(
+    instrument: Instrument, carriers: Carriers, link: str, rate: Array
+) -> dict[str, Array]:
     """What turns one bench's fluctuations into total frequencies, in Hz.
 
     `rate` is that of the link's delay, whose Doppler shift the sideband shows.
     """
-    m = instrument.modulation_frequencies
-    spacecraft = int(link[0]) - 1
-    left, right = LEFT_LINKS[spacecraft], RIGHT_LINKS[spacecraft]
-    adjacent, side = (right, 1) if link == left else (left, -1)
-    sci = instrument.sci_beat_notes[link]
-    ref = side * instrument.ref_beat_notes[left]
-    far = link[::-1]
+    m, far = instrument.modulation_frequencies, link[::-1]
+    sci, ref = carriers.sci[link], carriers.ref[link]
     return {
         "sci": sci,
         "tmi": ref,
         "ref": ref,
         "sci_sideband": sci + (m[far] - m[link]) - m[far] * rate,
-        "ref_sideband": ref + (m[adjacent] - m[link]),
+        "ref_sideband": ref + (m[ADJACENT[link]] - m[link]),
     }
-
-
-def _jitter(noises: Noises, bench: str, angle: str) -> Array:
-    """A bench's angular rate: its own, and that of its spacecraft."""
-    phi, eta, theta = (noises("spacecraft_jitter", bench[0] + each) for each in SPACECRAFT_ANGLES)
-    opening = HALF_OPENING if bench in LEFT_LINKS else -HALF_OPENING
-    shared = phi if angle == "phi" else math.cos(opening) * eta - math.sin(opening) * theta
-    return noises("jitter", bench + angle) + shared
-
-
-def _modulation(noises: Noises, bench: str) -> Array:
-    return noises("modulation" if bench in LINKS[:3] else "right_modulation", bench)
-
-
-def _tilt(coefficients: Array, noises: Noises, bench: str) -> Array:
-    phi, eta = (_jitter(noises, bench, angle) for angle in ("phi", "eta"))
-    return (coefficients[0] * phi + coefficients[1] * eta) / SPEED_OF_LIGHT

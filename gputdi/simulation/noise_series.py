@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from gputdi.engine.noise_levels import LOWEST_FREQUENCY
 from gputdi.model.noise import ALL_NOISES, Noise, value_at
 from gputdi.model.noise.shapes import SpectralShape, amplitude_spectrum
 
@@ -21,8 +22,6 @@ STOPBAND = 0.25
 _ATTENUATION_DB = 200
 # The foreground's number among a seed's random streams.
 FOREGROUND_STREAM = 17
-# Below this frequency in Hz the spectra level off, so that the noise stays bounded.
-_LOWEST = 1e-5
 # The long filter resolves this many hertz, unless it would need more taps than these.
 _RESOLUTION = 2e-5
 _MOST_TAPS = 1 << 19
@@ -34,7 +33,8 @@ class NoiseSeries:
     """One noise at one place, as `amplitude_spectrum` has it. Each has a random stream of its own.
 
     `number` tells the streams of one noise apart. `rates` are the sampling rate and the laser
-    frequency, in Hz.
+    frequency, in Hz. The series begins `earlier` samples before the seed's first. That changes the
+    later samples only by a slow drift.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class NoiseSeries:
         noise: Noise,
         rates: tuple[float, float],
         seed: int,
+        earlier: int = 0,
     ) -> None:
         from scipy.signal import fftconvolve
 
@@ -56,18 +57,18 @@ class NoiseSeries:
                 lambda f: amplitude_spectrum(noise, name, place, f, nu) / shape(f, nu), fs
             )
             taps, level = fftconvolve(taps, excess), 1.0
-        self._taps, self._silent = level * taps, level == 0
-        self._random = np.random.default_rng([seed, _stream_of(name), number])
-        self._history = self._random.standard_normal(taps.size - 1)
+        self._taps = level * taps
+        self._random = np.random.default_rng([seed, stream_of(name), number])
+        before = np.random.default_rng([seed, stream_of(name), number, 1]).standard_normal(earlier)
+        self._history = np.concatenate([before, self._random.standard_normal(taps.size - 1)])
         self._state = np.zeros((len(self._sections), 2))
 
     def draw(self, size: int) -> np.ndarray:
-        """The next samples."""
+        """The next samples. The first call must take the earlier ones."""
         from scipy import signal  # slow to import, and reading a file needs none of it
 
-        if self._silent:
-            return np.zeros(size)
-        white = np.concatenate([self._history, self._random.standard_normal(size)])
+        missing = size + self._taps.size - 1 - self._history.size
+        white = np.concatenate([self._history, self._random.standard_normal(missing)])
         self._history = white[size:].copy()
         limited = convolved(white, self._taps)
         coloured, self._state = signal.sosfilt(self._sections, limited, zi=self._state)
@@ -99,7 +100,7 @@ def convolved(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return blocks[:, :step].ravel()[overlap : x.size]
 
 
-def _stream_of(name: str) -> int:
+def stream_of(name: str) -> int:
     """The number of a noise among a seed's random streams."""
     place = ALL_NOISES.index(name)
     return place + (place >= FOREGROUND_STREAM)
@@ -125,7 +126,7 @@ def _filters(
     # The short filter is the Fourier integral, up to the cut-off, of what the other leaves to do.
     cutoff, points = (PASSBAND + STOPBAND) / 2, 4096
     cycles = (np.arange(points) + 0.5) * cutoff / points
-    f = np.maximum(cycles * fs, 30 * _LOWEST)
+    f = np.maximum(cycles * fs, 30 * LOWEST_FREQUENCY)
     recursive = np.abs(signal.freqz_zpk(zeros, poles, 1, f, fs=fs)[1])
     gain = shape(f, laser_frequency) * np.sqrt(fs / 2) / recursive
     taps = np.cos(2 * np.pi * np.outer(lags, cycles)) @ gain * (2 * cutoff / points)
@@ -141,7 +142,7 @@ def _roots(shape: SpectralShape, fs: float) -> tuple[list[complex], list[complex
     """Zeros and poles in the Laplace plane, in Hz, with the slopes of the shape."""
     name, knee = shape.name, shape.knee
     # Alternating poles and zeros, two of each to a decade, make a share of a slope.
-    ladder = -(10 ** np.arange(np.log10(_LOWEST) - 0.5, np.log10(fs), 0.25))
+    ladder = -(10 ** np.arange(np.log10(LOWEST_FREQUENCY) - 0.5, np.log10(fs), 0.25))
     if name == "clock":
         return list(ladder[1::2]), list(ladder[::2])
     if name.endswith("modulation"):
@@ -149,21 +150,21 @@ def _roots(shape: SpectralShape, fs: float) -> tuple[list[complex], list[complex
     if name == "test_mass":
         return _test_mass_roots(ladder[::2], shape)
     if name == "laser":
-        return _quartic(knee or _LOWEST), _quartic(_LOWEST)
+        return _quartic(knee or LOWEST_FREQUENCY), _quartic(LOWEST_FREQUENCY)
     if knee:
-        return _quartic(knee), [-_LOWEST]
-    return [-_LOWEST], [-_LOWEST] if name == "ranging" else []
+        return _quartic(knee), [-LOWEST_FREQUENCY]
+    return [-LOWEST_FREQUENCY], [-LOWEST_FREQUENCY] if name == "ranging" else []
 
 
 def _test_mass_roots(
     rungs: np.ndarray, shape: SpectralShape
 ) -> tuple[list[complex], list[complex]]:
     _, relax, red, pink, blue = shape
-    zeros = [-red or -_LOWEST, *(_quartic(blue) if blue else [])]
-    poles = _quartic(_LOWEST)
+    zeros = [-red or -LOWEST_FREQUENCY, *(_quartic(blue) if blue else [])]
+    poles = _quartic(LOWEST_FREQUENCY)
     if relax:
         zeros = [*zeros, *_quartic(relax)]
-        poles = [*poles, *_quartic(_LOWEST)]
+        poles = [*poles, *_quartic(LOWEST_FREQUENCY)]
     if pink:
         # Each pair makes the step that the spectrum takes from one rung to the next.
         f = -rungs[rungs > -1e3 * pink]

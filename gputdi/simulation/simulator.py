@@ -1,205 +1,139 @@
-"""The carrier, sideband, test-mass and reference streams of the six benches, piece by piece."""
+"""The streams of the six benches, piece by piece."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
-from itertools import product, zip_longest
-from typing import Any, cast
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
 from gputdi.calibration.source import ParallelMap
 from gputdi.engine.devices import backend_name, running_on
-from gputdi.engine.shifting import delay_chain
 from gputdi.errors import InputError
-from gputdi.model.clocks import Pseudoranges
+from gputdi.model.antialias import checked_oversampling
+from gputdi.model.beat_notes import constant_carriers, steered_carriers, warn_of_the_band
+from gputdi.model.clocks import PERFECT_CLOCKS
 from gputdi.model.flaws import Flaw
+from gputdi.model.frequency_plan import check_span
 from gputdi.model.instrument import Instrument
-from gputdi.model.noise import ALL_NOISES, NOISE_NAMES, described, places_of
-from gputdi.model.orbits import SPEED_OF_LIGHT, unchecked_light_times, unchecked_rates
-from gputdi.model.sources import PAPER_DURATION, Wave, described_source, placed
-from gputdi.records.measurements import Measurements
-from gputdi.records.streams import DWS_NAMES, STREAM_NAMES
+from gputdi.model.locking import arms_crossed
+from gputdi.model.noise import ALL_NOISES, described
+from gputdi.model.orbits import SPEED_OF_LIGHT
+from gputdi.model.sources import Wave, described_source, placed
+from gputdi.records.streams import DWS_NAMES, RANGES, STREAM_NAMES
 from gputdi.records.tilt import COUPLINGS, as_fit
 from gputdi.records.time_correlations import TimeCorrelations
-from gputdi.simulation.benches import SPACECRAFT_ANGLES, beat_note_offsets, bench_streams
+from gputdi.simulation.benches import Benches, beat_note_offsets
 from gputdi.simulation.flaws import Planter
-from gputdi.simulation.noise_series import PASSBAND, NoiseSeries
+from gputdi.simulation.injections import WAVE, Glitches, Injections, is_path
+from gputdi.simulation.light import Light, PhysicsGrid, smooth_delays
+from gputdi.simulation.noise_series import PASSBAND
+from gputdi.simulation.noises import BandLimitedNoises, NoiseKey, OversampledNoises, lookup
+from gputdi.simulation.phasemeter import Phasemeter
 from gputdi.simulation.signals import check_sampling, foreground_waves, link_signals
 from gputdi.utils import limits
+from gputdi.utils.aliases import FilePath
 from gputdi.utils.arrays import Array, moved, to_host
 from gputdi.utils.checks import flag, whole_number
 from gputdi.utils.cores import checked_threads, join_a_pool, usable_cores
 from gputdi.utils.intervals import Run, pieces_of
+from gputdi.utils.parallel import Serial, Threads
 
-# Exact to rounding on the band-limited noise, so no error of the pipeline can cancel against it.
-_ORDER = 95
+Sources: TypeAlias = Wave | FilePath | Sequence[Wave | FilePath] | None
+
+# The order of the delays, by the oversampling. Each is exact to rounding where the output has
+# noise, so no error of the pipeline can cancel against it.
+_ORDERS = {1: 95, 2: 47}
+_ORDER_ABOVE_THOSE = 23
+# The physics' samples in a piece without oversampling.
 _PIECE = 1 << 16
-# In seconds. On knots so far apart, a cubic follows any mission's delays to their rounding.
-_RANGE_STEP = 16.0
+# With oversampling, a hundred noises of a piece should stay in a processor's cache.
+_OVERSAMPLED_PIECE = 1 << 15
+# A GPU needs long pieces to keep busy. These take about 1.5 GB.
+_PIECE_ON_A_GPU = 1 << 19
+# An oversampled piece is at least so many times as long as its margins.
+_LEAST_MARGINS_A_PIECE = 4
 _LONGEST_OVERLAP = 1 << 22
-# The noises that have several series at each place.
-_ANGLES = {"jitter": ("phi", "eta"), "dws": ("phi", "eta"), "spacecraft_jitter": SPACECRAFT_ANGLES}
 # Time correlations come so many seconds apart.
 _DAY = 86400.0
 # They start so many days before the record.
 _DAYS_BEFORE = 15
-
-
-def simulate(
-    duration: float = PAPER_DURATION,
-    fs: float = 4.0,
-    *,
-    instrument: Instrument | None = None,
-    source: Wave | Sequence[Wave] | None = None,
-    seed: int = 0,
-    t0: float = 0.0,
-    backend: str | None = None,
-    flaws: Sequence[Flaw] = (),
-    threads: int | None = None,
-    total: bool = False,
-) -> Measurements:
-    """Simulate the streams of the six benches.
-
-    Parameters
-    ----------
-    duration : float
-        The length of the record, in seconds.
-    fs : float
-        The sampling rate in Hz.
-    instrument : Instrument, optional
-        By default the paper's LISA. Its clocks, its jitter and its modulation noise each add the
-        streams that a mission would have for them.
-    source : source or list of sources, optional
-        From `gputdi.model`. By default there is only noise.
-    seed : int
-        The same seed gives the same noise on every back end, whichever other noises are off.
-    t0 : float
-        The time of the first sample, in seconds on the orbits' time axis.
-    backend : {"cuda", "cpu", "numpy"}, optional
-        With "cuda" the streams are CuPy arrays.
-    flaws : sequence of Flaw
-        Gaps, glitches, resets and other flaws to plant. By default there are none.
-    threads : int, optional
-        The threads that draw the noise, which change no result. By default one for each core.
-    total : bool
-        Whether to give total frequencies, with their beat notes of megahertz, as a phasemeter does.
-
-    Returns
-    -------
-    Measurements
-        In Hz. The noise is exact up to 0.175 fs, and absent above 0.25 fs.
-
-    Raises
-    ------
-    InputError
-        If the record does not fit in memory, or the orbits do not cover it.
-    BackendError
-        If the back end cannot run on this machine.
-
-    Examples
-    --------
-    >>> gputdi.simulate(3600, fs=4, source=gputdi.model.Monochromatic(frequency=0.01)).size
-    14400
-    """
-    simulator = Simulator(
-        duration, fs, instrument or Instrument(), source, seed, t0, backend, flaws, total
-    )
-    shape = len(simulator.streams), 6, simulator.size
-    if simulator.backend != "cuda":
-        remedy = "Write it to a file with `gputdi simulate`, which needs little"
-        limits.check_memory(8 * math.prod(shape), "this simulation", remedy)
-    with running_on(simulator.backend) as kernels:
-        streams = kernels.xp.empty(shape)
-        for start, piece in simulator.pieces(threads):
-            streams[:, :, start : start + piece.shape[-1]] = piece
-        ranged = "pseudoranges" in simulator.streams
-        return Measurements(
-            **dict(zip(simulator.streams, streams, strict=True)),
-            **simulator.arguments,
-            delays=None if ranged else simulator.instrument.orbits,
-            time_correlations=simulator.time_correlations(),
-        )
+# The rows in which locked lasers' fluctuations come with their beat notes.
+_NOTES = {"sci_beat_notes": "sci", "ref_beat_notes": "ref"}
 
 
 class Simulator:
-    """`streams` names what it makes, as `Measurements` does."""
+    """Takes the arguments of `simulate`. `rows` names what it makes, as `Measurements` does."""
 
     def __init__(
         self,
         duration: float,
         fs: float,
         instrument: Instrument,
-        source: Wave | Sequence[Wave] | None,
-        seed: int,
-        t0: float,
-        backend: str | None,
+        *,
+        source: Sources = None,
+        seed: int = 0,
+        t0: float = 0.0,
+        backend: str | None = None,
         flaws: Sequence[Flaw] = (),
         total: bool = False,
+        oversample: int | None = None,
+        glitches: Glitches = (),
     ) -> None:
         if not isinstance(instrument, Instrument):
             raise InputError("instrument must be gputdi.model.Instrument, such as mission('taiji')")
+        self.instrument = instrument
         self.fs = limits.SIMULATED_RATE.checked("the sampling rate fs", fs)
         self.t0 = limits.TIME.checked("t0", t0)
         duration = limits.DURATION.checked("the duration", duration)
-        self.size = round(duration * self.fs)
-        if not 4 <= self.size <= limits.MOST_SAMPLES:
-            raise InputError(
-                f"{duration:g} s at {self.fs:g} Hz is under 4 samples or over "
-                f"{limits.MOST_SAMPLES:.0e}; simulate for another time"
-            )
-        self.instrument = instrument
+        self.size = _checked_size(duration, self.fs)
         self.seed = whole_number("the seed", seed, 0)
         self.backend = backend_name(backend, None)
-        self.streams = _streams_of(instrument)
         self.total = flag("total", total)
+        self.oversample = checked_oversampling(instrument.antialias, oversample)
+        self._has_note_rows = instrument.locking is not None and not self.total
+        self.rows = (*_streams_of(instrument), *(_NOTES if self._has_note_rows else ()))
+
+        order = _ORDERS.get(self.oversample, _ORDER_ABOVE_THOSE)
+        self._grid = PhysicsGrid(self.t0, self.fs * self.oversample, order, self.backend)
+        self._margins_of_an_arm = self._checked_margins()
         flaws = [flaws] if isinstance(flaws, Flaw) else flaws
-        arguments = self.streams, self.fs, instrument.laser_frequency, self.seed
+        streams = _streams_of(instrument)
+        arguments = streams, self.fs, instrument.laser_frequency, self.seed
         self._planter = Planter(flaws, *arguments) if flaws else None
-        orbits, clocks = instrument.orbits, instrument.clocks
-        # The overlap may lie just outside the orbits. Nothing that arrives in it is kept.
-        self._delays = (
-            Pseudoranges(orbits, clocks) if clocks else partial(unchecked_light_times, orbits)
-        )
-        self._rates = getattr(self._delays, "rates", partial(unchecked_rates, orbits))
-        self._lead, self._tail = self._overlaps()
-        sources = source if isinstance(source, list | tuple) else [source] * (source is not None)
-        self.sources = [placed(cast(Wave, each), orbits, self.t0) for each in sources]
+
+        given = source if isinstance(source, list | tuple) else [source] * (source is not None)
+        waves: list[Any] = [each for each in given if not is_path(each)]
+        files: list[Any] = [each for each in given if is_path(each)]
+        self.sources = [placed(each, instrument.orbits, self.t0) for each in waves]
         if instrument.foreground:
             self.sources += foreground_waves(instrument, self.t0, duration, self.seed)
+        self._injections = Injections(instrument, self._grid, duration, glitches, files)
         with running_on(self.backend) as kernels:
+            self._phasemeter = Phasemeter(instrument, self._grid, self.oversample, kernels.xp)
             for each in self.sources:
                 check_sampling(each, self.t0, duration, self.fs, kernels.xp)
+        if instrument.locking is not None:
+            check_span(instrument.planned_notes, self.t0, self.t0 + (self.size - 1) / self.fs)
+            warn_of_the_band(instrument, self.t0, self.t0 + duration)
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The arguments of `Measurements`, without streams, delays and time correlations."""
+        """The arguments of `Measurements`, without the rows, delays and time correlations."""
         instrument = self.instrument
-        known = list(filter(None, map(described_source, self.sources)))
-        beat_notes = {k: getattr(instrument, k) for k in ("sci_beat_notes", "ref_beat_notes")}
+        stated = {"total": True} if self.total else {k: getattr(instrument, k) for k in _NOTES}
+        ambiguity = instrument.ranging_ambiguity
         return {
             "fs": self.fs,
             "t0": self.t0,
-            **({"total": True} if self.total else beat_notes),
+            **({} if self._has_note_rows else stated),
+            **({"ranging_ambiguity": ambiguity} if ambiguity else {}),
             "modulation_frequencies": instrument.modulation_frequencies,
             "laser_frequency": instrument.laser_frequency,
-            "metadata": {
-                "origin": "gputdi simulator",
-                "mission": instrument.name,
-                "timescale": "clocks" if instrument.clocks else "tcb",
-                "wave_sign": 1,
-                "filter_delay": 0.0,
-                "passband": PASSBAND * self.fs,
-                "seed": self.seed,
-                "noise": described(instrument.noise),
-                "sources": known,
-                "orbits": instrument.orbits,
-                **({"foreground": instrument.foreground} if instrument.foreground else {}),
-            },
+            "metadata": self._metadata(),
         }
 
     def time_correlations(self) -> TimeCorrelations | None:
@@ -213,128 +147,176 @@ class Simulator:
         return self._planter.correlations(found, self.t0) if self._planter else found
 
     def pieces(self, threads: int | None = None) -> Iterator[tuple[int, Array]]:
-        """Each piece's first sample, and its streams with shape (stream, link, sample)."""
-        overlap = self._lead + self._tail
-        levels = self.instrument.noise
-        rates = self.fs, self.instrument.laser_frequency
-        series = {
-            (name, place + angle): NoiseSeries(name, place, number, levels, rates, self.seed)
-            for name in ALL_NOISES
-            if name in NOISE_NAMES or (getattr(levels, name) and name != "time_correlation")
-            for number, (place, angle) in enumerate(
-                product(places_of(name), _ANGLES.get(name, [""]))
-            )
-        }
-        noise = {key: each.draw(overlap) for key, each in series.items()}
-
-        def drawn(key: tuple[str, str], earlier: np.ndarray, size: int) -> np.ndarray:
-            return np.concatenate([earlier[-overlap:], series[key].draw(size)])
-
-        spans = pieces_of((0, self.size), _PIECE)
+        """Each piece's first sample, and its rows with shape (row, link, sample)."""
         count = checked_threads(threads) or usable_cores()
-        with ThreadPoolExecutor(count, "gputdi-noise", join_a_pool) as pool:
+        made = self._oversampled_pieces if self.oversample > 1 else self._band_limited_pieces
+        start = 0
+        for piece in made(count):
+            with running_on(self.backend) as kernels:
+                if self._planter:
+                    streams = piece[: len(_streams_of(self.instrument))]
+                    streams[:] = moved(self._planter.plant(to_host(streams), start), kernels.xp)
+                if metres := self.instrument.ranging_ambiguity:
+                    piece[self.rows.index(RANGES)] %= metres / SPEED_OF_LIGHT
+            yield start, piece
+            start += piece.shape[-1]
 
-            def start_drawing(span: Run) -> dict[tuple[str, str], Future[np.ndarray]]:
-                return {
-                    k: pool.submit(drawn, k, own, span[1] - span[0]) for k, own in noise.items()
-                }
+    def _metadata(self) -> dict[str, Any]:
+        instrument = self.instrument
+        optional = {
+            "passband": PASSBAND * self.fs * (self.oversample == 1),
+            "foreground": instrument.foreground,
+            "filter": self._phasemeter.filter,
+            "locking": instrument.locking and instrument.locks,
+            "electronics_delays": instrument.electronics_delays,
+        }
+        return {
+            "origin": "gputdi simulator",
+            "mission": instrument.name,
+            "timescale": "clocks" if instrument.clocks else "tcb",
+            "wave_sign": 1,
+            "filter_delay": self._phasemeter.filter_delay,
+            "seed": self.seed,
+            "noise": described(instrument.noise),
+            "sources": list(filter(None, map(described_source, self.sources))),
+            "orbits": instrument.orbits,
+            **{name: value for name, value in optional.items() if value},
+        }
 
-            coming = start_drawing(spans[0])
-            for span, following in zip_longest(spans, spans[1:]):
-                noise = {key: future.result() for key, future in coming.items()}
-                # The next piece's noise is drawn while this piece's wave is made, and it is stored.
-                coming = start_drawing(following) if following else {}
-                with running_on(self.backend) as kernels:
-                    on_device = {key: moved(values, kernels.xp) for key, values in noise.items()}
-                    piece = self._piece(on_device, span, kernels.xp, pool.map)
-                    if self._planter:
-                        piece = moved(self._planter.plant(to_host(piece), span[0]), kernels.xp)
-                yield span[0], piece
-
-    def _overlaps(self) -> tuple[int, int]:
-        """Light that arrives in a piece left up to so many samples before it, or after it."""
+    def _checked_margins(self) -> tuple[int, int]:
+        """Light that arrives at a sample left up to so many samples before it, or after it."""
         times = self.t0 + np.linspace(0, self.size - 1, 1025) / self.fs
-        clocks = self.instrument.clocks
-        self.instrument.orbits(clocks.barycentric(times) if clocks else times)
-        delays = 1.1 * self._delays(times) * self.fs
-        if np.abs(delays).max() > _LONGEST_OVERLAP:
+        self.instrument.orbits((self.instrument.clocks or PERFECT_CLOCKS).barycentric(times))
+        delays = 1.1 * smooth_delays(self.instrument)(times) * self._grid.rate
+        if np.abs(delays).max() * arms_crossed(self.instrument.locks) > _LONGEST_OVERLAP:
             raise InputError(
                 f"light times and clock offsets may span {_LONGEST_OVERLAP} samples at most. Lower "
                 "the sampling rate, or shorten them"
             )
-        return math.ceil(delays.max()) + _ORDER, max(math.ceil(-delays.min()), 0) + _ORDER
+        order = self._grid.order
+        return math.ceil(delays.max()) + order, max(math.ceil(-delays.min()), 0) + order
+
+    @property
+    def _margins(self) -> tuple[int, int]:
+        """The physics' samples that an output needs before and after its own."""
+        arms = arms_crossed(self.instrument.locks)
+        (before, after), filtered = self._margins_of_an_arm, self._phasemeter.margins
+        return arms * before + filtered[0], arms * after + filtered[1]
+
+    def _physics_of(self, outputs: Run) -> Run:
+        before, after = self._margins
+        return self.oversample * outputs[0] - before, self.oversample * outputs[1] + after
+
+    def _band_limited_pieces(self, threads: int) -> Iterator[Array]:
+        """The threads share each piece, since its noise follows from that of the piece before."""
+        leads = self._margins[0], self._margins_of_an_arm[0]
+        noises = BandLimitedNoises(self.instrument, self.fs, self.seed, *leads, RANGES in self.rows)
+        spans = pieces_of((0, self.size), _PIECE)
+        with ThreadPoolExecutor(threads, "gputdi-noise", join_a_pool) as pool:
+            drawn = noises.over([self._physics_of(span) for span in spans], pool)
+            for span, noise in zip(spans, drawn, strict=True):
+                with running_on(self.backend) as kernels:
+                    noise = {key: moved(values, kernels.xp) for key, values in noise.items()}
+                    # Work for a GPU stays on the caller's stream.
+                    piece = self._piece(kernels, noise, span, pool.map if kernels.xp is np else map)
+                yield piece
+
+    def _oversampled_pieces(self, threads: int) -> Iterator[Array]:
+        """Each thread makes pieces of its own."""
+        on_gpu = self.backend == "cuda"
+        length = _PIECE_ON_A_GPU if on_gpu else _OVERSAMPLED_PIECE
+        length = max(length, _LEAST_MARGINS_A_PIECE * sum(self._margins)) // self.oversample
+        with running_on(self.backend) as kernels:
+            noises = OversampledNoises(self.instrument, self._grid.rate, self.seed, kernels.xp)
+
+        def piece(span: Run) -> Array:
+            with running_on(self.backend) as kernels:
+                return self._piece(
+                    kernels, noises.drawn(kernels, self._physics_of(span)), span, map
+                )
+
+        spans = ((k, min(k + length, self.size)) for k in range(0, self.size, length))
+        with Serial() if on_gpu else Threads(threads) as pool:
+            yield from pool.map(piece, spans)
 
     def _piece(
-        self, noise: dict[tuple[str, str], Array], span: Run, xp: Any, on_threads: ParallelMap
+        self, kernels: Any, series: dict[NoiseKey, Array], outputs: Run, on_threads: ParallelMap
     ) -> Array:
-        start, size = span[0], span[1] - span[0]
-        kept = slice(self._lead, self._lead + size)
-        times = self.t0 + np.arange(start - self._lead, start + size + self._tail) / self.fs
-
-        def wide(name: str, place: str) -> Array:
-            return noise.get((name, place), 0.0)
-
-        def now(name: str, place: str) -> Array:
-            return noise[name, place][kept] if (name, place) in noise else 0.0
-
-        def propagate(sent: Array, link: str) -> Array:
-            path, options = f"{link[0]}<{link[1]}", (self.fs, _ORDER, self.backend)
-            return delay_chain(sent, path, self._delays, *options, doppler=True, t0=times[0])[kept]
-
-        wave = link_signals(self.sources, self.instrument, times[kept], self.fs, self.backend)
-        couplings, biases = self._tilt_and_biases(times, kept, xp)
-        piece = xp.empty((len(self.streams), 6, size))
-        if "pseudoranges" in self.streams:
-            ranges = moved(self._ranges(times[kept]) + biases, xp)
-
-        rates = moved(self._rates(times[kept]), xp) if self.total else None
+        """The rows of some outputs, given the noises of their physics."""
+        instrument, xp, span = self.instrument, kernels.xp, self._physics_of(outputs)
+        for key, values in self._injections.over(span):
+            if np.any(values):
+                series[key] = series.get(key, xp.zeros(span[1] - span[0])) + moved(values, xp)
+        noise = lookup(series)
+        light = Light(instrument, self._grid, span, noise, xp)
+        if instrument.locking is None:
+            carriers = constant_carriers(instrument)
+        else:
+            carriers = steered_carriers(instrument, light.motion, light.propagate)
+        has_tables = RANGES in self.rows or instrument.locking is not None
+        propagate = light.propagate if has_tables else light.along_the_orbits
+        wave = [noise(WAVE, k) + own for k, own in zip(LINKS, self._wave(span, xp), strict=True)]
+        couplings, biases = self._tilt_and_biases(span, xp)
+        benches = Benches(instrument, noise, propagate, wave, couplings, carriers)
+        lasers = benches.lasers()
+        piece = xp.empty((len(self.rows), len(LINKS), outputs[1] - outputs[0]))
 
         def fill(row: int) -> None:
             link = LINKS[row]
-            made = bench_streams(
-                self.instrument, link, (now, wide), propagate, wave[row], couplings
-            )
-            if rates is not None:
-                for name, offset in beat_note_offsets(self.instrument, link, rates[row]).items():
-                    made[name] = made[name] + offset
-            if "pseudoranges" in self.streams:
-                made["pseudoranges"] = ranges[row] + now("ranging", link)
-            for number, name in enumerate(self.streams):
-                piece[number, row] = made[name]
+            made = benches.streams(link, *lasers)
+            if self.total:
+                offsets = beat_note_offsets(instrument, carriers, link, light.rates[row])
+                made |= {name: made[name] + offset for name, offset in offsets.items()}
+            if RANGES in self.rows:
+                made[RANGES] = light.ranges[row] + biases[row] + noise("ranging", link)
+            made |= {name: getattr(carriers, stream)[link] for name, stream in _NOTES.items()}
+            for name, out in zip(self.rows, piece[:, row], strict=True):
+                key = _NOTES.get(name, name), link
+                self._phasemeter.measure(kernels, key, made[name], self._margins[0], out)
 
-        # Work for a GPU stays on the caller's stream.
-        list((on_threads if xp is np else map)(fill, range(6)))
+        list(on_threads(fill, range(len(LINKS))))
         return piece
 
-    def _ranges(self, times: np.ndarray) -> np.ndarray:
-        """The delays at even times in seconds, as (links, times), from a spline through a few."""
-        from scipy.interpolate import CubicSpline
+    def _wave(self, span: Run, xp: Any) -> Array:
+        """Each link's response to the sources. It is left at zero where no output needs it."""
+        if not self.sources:
+            return [0.0] * len(LINKS)
+        # No light carries the wave across the first of the arms, so a short wave need not cover it.
+        before, after = self._margins_of_an_arm
+        readings = self._grid.readings((span[0] + before, span[1] - after))
+        wave = xp.zeros((len(LINKS), span[1] - span[0]))
+        wave[:, before:-after] = link_signals(
+            self.sources, self.instrument, readings, self._grid.rate, self.backend
+        )
+        return wave
 
-        count = math.ceil((times[-1] - times[0]) / _RANGE_STEP) + 4
-        if count >= times.size:
-            return np.asarray(self._delays(times))
-        knots = np.linspace(times[0], times[-1], count)
-        return np.asarray(CubicSpline(knots, self._delays(knots), axis=1)(times))
-
-    def _tilt_and_biases(self, times: np.ndarray, kept: slice, xp: Any) -> tuple[Any, Array]:
-        """The tilt-to-length coefficients as `bench_streams` takes them, and the ranging biases."""
+    def _tilt_and_biases(self, span: Run, xp: Any) -> tuple[Array | None, Array]:
+        """The tilt-to-length coefficients as `Benches` takes them, and the ranging biases in s."""
         if self.instrument.ttl is None:
-            return None, 0.0
+            return None, [0.0] * len(LINKS)
         fit = as_fit(self.instrument.ttl)
-        values = fit.at(times if fit.times.size > 1 else times[:1]).T.reshape(5, 6, -1)
-        values = np.broadcast_to(values, (5, 6, times.size))
-        local, sent = moved(values[:2, :, kept], xp), moved(values[2:4], xp)
-        couplings = {link: local[:, row] for row, link in enumerate(LINKS)}
-        couplings |= {"sent" + link: sent[:, row] for row, link in enumerate(LINKS)}
-        return couplings, values[4, :, kept] / SPEED_OF_LIGHT
+        times = self._grid.readings(span if fit.times.size > 1 else (0, 1))
+        values = moved(np.ascontiguousarray(fit.at(times).T), xp)
+        return values[:COUPLINGS].reshape(2, 2, len(LINKS), -1), values[COUPLINGS:] / SPEED_OF_LIGHT
+
+
+def _checked_size(duration: float, fs: float) -> int:
+    if not 4 <= (size := round(duration * fs)) <= limits.MOST_SAMPLES:
+        raise InputError(
+            f"{duration:g} s at {fs:g} Hz is under 4 samples or over {limits.MOST_SAMPLES:.0e}; "
+            "simulate for another time"
+        )
+    return size
 
 
 def _streams_of(instrument: Instrument) -> tuple[str, ...]:
     noise = instrument.noise
     modulated = noise.modulation or noise.right_modulation or noise.reference_sideband
     biased = instrument.ttl and as_fit(instrument.ttl).history[:, COUPLINGS:].any()
+    # The orbits do not give the delays of streams that a filter has made late.
+    ranged = instrument.clocks or instrument.antialias or instrument.ranging_ambiguity
     return (
         *STREAM_NAMES[: 5 if modulated else 4],
         *(DWS_NAMES if noise.jitter or noise.dws or noise.spacecraft_jitter else ()),
-        *(("pseudoranges",) if instrument.clocks or noise.ranging or biased else ()),
+        *((RANGES,) if ranged or noise.ranging or biased else ()),
     )

@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 32 if "+avx512f" in get_host_cpu_features() else 8
 # In doubles: how far ahead a prefetch looks, which covers the latency of main memory.
 _AHEAD = 192
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 # What these are is known only inside compiled code.
 Pointer: TypeAlias = Any
@@ -210,3 +211,40 @@ def take_ticket(builder: Any, address: Any) -> Any:
     """Add 1 to the 64-bit counter there, in one step among all threads. Returns what it was."""
     counter = builder.inttoptr(address, ir.IntType(64).as_pointer())
     return builder.atomic_rmw("add", counter, ir.IntType(64)(1), "monotonic")
+
+
+@_intrinsic(_LANES, _LANES)
+def square_root(builder: Any, lanes: Any) -> Any:
+    """The square root of each lane."""
+    signature = ir.FunctionType(_VECTOR, [_VECTOR])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{WIDTH}f64")
+    return builder.call(function, [lanes])
+
+
+@_intrinsic(types.UniTuple(_LANES, 2), _LANES)
+def split_off_exponent(builder: Any, lanes: Any) -> Any:
+    """For positive lanes m * 2^e: m, which lies between the roots of 1/2 and of 2, and e."""
+    words = ir.VectorType(ir.IntType(64), WIDTH)
+    bits = builder.bitcast(lanes, words)
+    exponent = builder.ashr(builder.sub(bits, words(_BITS_OF_ROOT_HALF)), words(52))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, words(52))), _VECTOR)
+    # AVX2 converts only 32-bit integers.
+    short = builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH))
+    return cgutils.pack_array(builder, [mantissa, builder.sitofp(short, _VECTOR)])
+
+
+@_intrinsic(types.void, _DOUBLES, types.UniTuple(_LANES, 4))
+def store_interleaved(builder: Any, doubles: Any, four: Any) -> None:
+    """Write the first lane of each of four values, then the second of each, and so on."""
+
+    def picked(first: Any, second: Any, picks: list[int]) -> Any:
+        return builder.shuffle_vector(
+            first, second, ir.VectorType(ir.IntType(32), len(picks))(picks)
+        )
+
+    a, b, c, d = cgutils.unpack_tuple(builder, four, 4)
+    ab, cd = (picked(x, y, list(range(2 * WIDTH))) for x, y in ((a, b), (c, d)))
+    for part in range(4):
+        places = range(part * WIDTH, (part + 1) * WIDTH)
+        lanes = picked(ab, cd, [place % 4 * WIDTH + place // 4 for place in places])
+        builder.store(lanes, _vector_at(builder, doubles, ir.IntType(64)(part * WIDTH)), align=8)

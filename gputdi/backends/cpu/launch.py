@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gputdi.backends.cpu import kernels
+from gputdi.backends.cpu import kernels, noise
 from gputdi.backends.cpu.intermediate import WINDOW_ROWS
 from gputdi.backends.cpu.lanes import WIDTH
 from gputdi.backends.cpu.threads import in_parallel
@@ -32,6 +32,7 @@ from gputdi.backends.interface import (
     Streams,
     Sums,
 )
+from gputdi.backends.noise_jobs import NoiseLevelJob
 from gputdi.backends.row_by_row import shift_row_by_row
 from gputdi.backends.stencil import stencil
 
@@ -114,6 +115,10 @@ def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.n
         kernels.decimate((x.ctypes.data, x.size), (table, taps.size), steps, start, stop, out)
 
     in_parallel(task, 0, out.size, cost=taps.size // 32)
+
+
+def draw_noise(job: NoiseLevelJob, out: np.ndarray) -> None:
+    in_parallel(lambda *span: noise.draw_noise(job, span, out), 0, len(out), out.shape[1] // 2)
 
 
 def _addresses(rows: Sequence[np.ndarray]) -> np.ndarray:

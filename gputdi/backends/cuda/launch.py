@@ -15,6 +15,7 @@ from gputdi.backends.cuda.source import (
     DECIMATE_RUN,
     DECIMATE_THREADS,
     MOST_SUMMANDS,
+    NOISE_THREADS,
     ROWS_OF_A_THREAD,
     RUN,
     TILE_THREADS,
@@ -31,6 +32,7 @@ from gputdi.backends.interface import (
     Sums,
     Unclosed,
 )
+from gputdi.backends.noise_jobs import PHASES, NoiseLevelJob
 from gputdi.records.delay_table import KnotTable
 from gputdi.utils import cuda_streams
 from gputdi.utils.arrays import Array
@@ -101,6 +103,16 @@ def decimate(x: Array, taps: Array, first: int, stride: int, out: Array) -> None
     numbers = map(np.int64, (taps.size, first, stride, out.size))
     arguments = x, np.int64(x.size), taps, *numbers, out
     _launch_blocks(_ANY_ORDER, "decimate", (blocks, 1), DECIMATE_THREADS, arguments)
+
+
+def draw_noise(job: NoiseLevelJob, out: Array) -> None:
+    steps = out.shape[1] // PHASES
+    filters = job.keys, job.weights, np.int32(job.weights.shape[2]), np.int64(job.first)
+    sizes = map(np.int64, (job.coarse.shape[1], job.skipped, steps))
+    blocks = -(-steps // NOISE_THREADS), len(out)
+    _launch_blocks(
+        _ANY_ORDER, "draw_noise", blocks, NOISE_THREADS, (*filters, job.coarse, *sizes, out)
+    )
 
 
 def tabulated(job: Job) -> Job:

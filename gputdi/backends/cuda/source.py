@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 from gputdi.algebra.paths import RIGHT_BENCH
-from gputdi.backends import expansion, interface, merger_jobs, template_jobs
+from gputdi.backends import expansion, interface, merger_jobs, noise_jobs, template_jobs
 from gputdi.backends.stencil import FADE, LARGEST_SHIFT, stencil
 from gputdi.model.sources.black_holes import GIGAPARSEC, GREATEST_RATIO, LEAST_RATIO
 from gputdi.model.sources.constants import SOLAR_MASS
@@ -14,7 +14,7 @@ from gputdi.utils.monomials import FURTHEST
 
 KERNELS = (
     *("shift_doubles", "shift_floats", "decimate", "mix", "make_sent", "first_pass", "combine"),
-    *("open_closure", "filter_rows", "finish_closure", "respond"),
+    *("open_closure", "filter_rows", "finish_closure", "respond", "draw_noise"),
     *("walk_tiles", "weigh_tiles", "first_pass_on_tiles", "combine_on_tiles"),
 )
 TEMPLATE_KERNELS = (
@@ -43,6 +43,7 @@ _FILES = (
     "closure.cu",
     "response.cu",
     "shift.cu",
+    "noise.cu",
 )
 # By whether tiles are read in float pairs.
 _TILE_FILES = {
@@ -55,6 +56,8 @@ ROWS_OF_A_THREAD = 16
 DECIMATE_RUN = 4
 # Its blocks have so many threads.
 DECIMATE_THREADS = 128
+# A block of `noise.cu` makes so many steps, and draws a few more for the taps.
+NOISE_THREADS = 256
 # So many fit within the 4 kB of a kernel's arguments.
 MOST_SUMMANDS = 64
 
@@ -131,6 +134,8 @@ def _constants(order: int, pairs: bool) -> list[str]:
         "DECIMATE_RUN": DECIMATE_RUN,
         "DECIMATE_THREADS": DECIMATE_THREADS,
         "MOST_SUMMANDS": MOST_SUMMANDS,
+        "NOISE_THREADS": NOISE_THREADS,
+        **{name: value for name, value in vars(noise_jobs).items() if name.isupper()},
         **{f"FORM_{form.name}": int(form) for form in expansion.Form},
         **{f"CLOCK_{mode.name}": int(mode) for mode in interface.Clock},
     }

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gputdi.algebra.catalogue import CombinationLike
-from gputdi.algebra.combination import terms_of
+from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
 from gputdi.inference.noise.fit import own_instrument
 from gputdi.inference.noise.measured_spectrum import measured_spectrum
-from gputdi.inference.noise.processing_causes import ProcessingCauses
+from gputdi.inference.noise.processing_causes import ProcessingCauses, Shifting
 from gputdi.inference.residual import keys_of
+from gputdi.model.beat_notes import with_constant_beat_notes
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise import residuals
 from gputdi.model.noise.shapes import amplitude_spectrum
-from gputdi.model.noise.treatment import noise_amplitudes, treatment_of
+from gputdi.model.noise.treatment import Treatment, noise_amplitudes, treatment_of
 from gputdi.model.orbits.span import within_span
+from gputdi.quality.known_noise import keeps_tilt_noise
 from gputdi.records.masking import without_transients
 from gputdi.records.metadata import is_foreign, metadata_of, settings_of
 from gputdi.records.result import TDI
@@ -51,7 +53,7 @@ _LEAST_BIAS = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseBudget:
-    """A measured spectrum and its causes, as one-sided PSDs of fractional frequency in 1/Hz.
+    """A channel's noise by cause, as one-sided PSDs of fractional frequency in 1/Hz.
 
     Printing it gives a table by band.
 
@@ -61,8 +63,8 @@ class NoiseBudget:
         The channel.
     f : ndarray
         Frequencies in Hz.
-    measured : ndarray
-        The data's spectrum, without the transients that the result lists.
+    measured : ndarray or None
+        The data's spectrum, without the transients that the result lists. A prediction has none.
     causes : dict
         The spectrum of each cause that is not zero, by its name.
     scaled : str or None
@@ -77,7 +79,7 @@ class NoiseBudget:
 
     combination: str
     f: np.ndarray
-    measured: np.ndarray
+    measured: np.ndarray | None
     causes: dict[str, np.ndarray]
     scaled: str | None = None
 
@@ -86,9 +88,11 @@ class NoiseBudget:
         """The sum of the causes."""
         return np.asarray(sum(self.causes.values(), 0 * self.f))
 
+    @np.errstate(invalid="ignore")  # a band may hold none of a user's frequencies
     def __repr__(self) -> str:
-        half_decades = max(round(2 * math.log10(self.f[-1] / self.f[0])), 1)
-        edges = np.geomspace(self.f[0], self.f[-1], half_decades + 1)
+        lowest, highest = self.f.min(), self.f.max()
+        half_decades = max(round(2 * math.log10(highest / lowest)), 1)
+        edges = np.geomspace(lowest, highest, half_decades + 1)
         lines = [
             _table_row(f"{self.combination}: share of the power", ()),
             _table_row("from [mHz]", (f"{1e3 * edge:.3g}" for edge in edges[:-1])),
@@ -99,13 +103,17 @@ class NoiseBudget:
             label = f"{name} (scaled)" if name == self.scaled else name
             shares = self._power_by_band(psd, edges) / total
             lines.append(_table_row(label, (f"{share:.1%}" for share in shares)))
-        ratios = np.sqrt(self._power_by_band(self.measured, edges) / total)
-        lines.append(_table_row("measured over total, as ASD", (f"{each:.2f}" for each in ratios)))
+        if self.measured is None:
+            typical = np.sqrt(total / self._power_by_band(np.ones(self.f.size), edges))
+            lines.append(_table_row("total, as ASD", (f"{each:.1e}" for each in typical)))
+        else:
+            ratios = np.sqrt(self._power_by_band(self.measured, edges) / total)
+            lines.append(_table_row("measured over total, as ASD", (f"{k:.2f}" for k in ratios)))
         return "\n".join(lines)
 
     def _power_by_band(self, psd: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """A PSD's integral over each band between neighbouring edges in Hz."""
-        powers = psd * np.gradient(self.f)
+        powers = psd * (np.abs(np.gradient(self.f)) if self.f.size > 1 else 1.0)
         bands = ((self.f >= low) & (self.f <= high) for low, high in pairwise(edges))
         return np.array([powers[is_in_band].sum() for is_in_band in bands])
 
@@ -163,50 +171,40 @@ def noise_budget(
         raise InputError("a budget is of one combination; ask for each in turn")
     instrument = instrument or own_instrument(tdi)
     f, measured = measured_spectrum(without_transients(tdi), key, segment, _POINTS)
-    causes = _instrument_causes(tdi, key, instrument, f)
+    causes = _causes_in(tdi, key, instrument, f)
     scaled = None
     # The causes that lie in the processing need a result of gputdi's that records the order of its
     # Lagrange interpolation, which is 0 if it does not.
     has_known_shifts = not is_foreign(tdi) and settings_of(tdi).order
     if has_known_shifts:
         known = instrument.ttl if ttl is None else ttl
-        processing = ProcessingCauses(tdi, terms_of(tdi.combinations[key]), instrument, f)
-        causes |= processing.of_shifts() | processing.of_calibration(known)
+        terms = terms_of(tdi.combinations[key])
+        processing = ProcessingCauses(Shifting.of(tdi, instrument), terms, instrument, f)
+        fit = metadata_of(tdi).ttl if settings_of(tdi).ttl else None
+        causes |= processing.of_shifts() | processing.of_calibration(known, fit)
         # Tilt and ranging error are known if the user gave them, or if processing subtracted them.
         is_calibrated = known is not None or settings_of(tdi).ttl
-        if not is_calibrated and (suspect := _suspect(processing, measured, sum(causes.values()))):
+        explained, keeps_tilt = sum(causes.values()), keeps_tilt_noise(tdi)
+        if not is_calibrated and (suspect := _suspect(processing, measured, explained, keeps_tilt)):
             scaled, psd = suspect
             causes[scaled] = psd
-
-    gain = processing_gain(tdi, f)
-    shown = {}
-    for name, psd in causes.items():
-        if psd.any():
-            # What aliases has passed the filter at its own frequency.
-            shown[name] = psd if name == "aliasing" else gain * psd
-    return NoiseBudget(str(key), f, measured, shown, scaled)
+    return NoiseBudget(str(key), f, measured, filtered(causes, metadata_of(tdi).filter, f), scaled)
 
 
-def processing_gain(tdi: TDI, f: np.ndarray) -> np.ndarray:
-    """The power that the input's anti-alias filter lets through, if the input stated it."""
-    stated = metadata_of(tdi).filter
-    return residuals.filter_gain(stated, f) ** 2 if stated else np.ones(f.size)
-
-
-def _instrument_causes(
-    tdi: TDI, key: Any, instrument: Instrument, f: np.ndarray
+def filtered(
+    causes: dict[str, np.ndarray], antialias: Mapping[str, Any] | None, f: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The PSD of each of the instrument's own noises in one channel, in mid-record."""
-    settings = settings_of(tdi)
-    time = float(within_span(instrument.orbits, tdi.t0 + tdi.size / tdi.fs / 2))
-    # Without beat notes the data say nothing of the clock, and may hold none. Data in proper time
-    # have no clock noise. Beat notes of zero take that noise out of the model.
-    if not settings.sci_beat_notes or metadata_of(tdi).proper_time:
-        instrument = replace(instrument, sci_beat_notes=0.0, ref_beat_notes=0.0)
-    treatment = treatment_of(tdi, key, instrument, time)
-    labels, amplitudes = noise_amplitudes(
-        [tdi.combinations[key]], f, instrument, [treatment], settings.clock
-    )
+    """What an anti-alias filter, if any, lets through of the causes that are not zero."""
+    gain = residuals.filter_gain(antialias, f) ** 2 if antialias else 1.0
+    # What aliases has passed the filter at its own frequency.
+    return {k: psd if k == "aliasing" else gain * psd for k, psd in causes.items() if psd.any()}
+
+
+def instrument_causes(
+    value: Combination, f: np.ndarray, instrument: Instrument, treatment: Treatment, clock: bool
+) -> dict[str, np.ndarray]:
+    """The PSD of each of the instrument's own noises in a combination. `clock` subtracts."""
+    labels, amplitudes = noise_amplitudes([value], f, instrument, [treatment], clock)
     # The amplitudes are (f, channels, independent noises), and a label is one's level and place.
     causes = {cause: np.zeros(f.size) for cause in _CAUSES.values()}
     for (noise, _), amplitude in zip(labels, amplitudes[:, 0].T, strict=True):
@@ -214,8 +212,20 @@ def _instrument_causes(
     return causes
 
 
+def _causes_in(tdi: TDI, key: Any, instrument: Instrument, f: np.ndarray) -> dict[str, np.ndarray]:
+    """The PSD of each of the instrument's own noises in one channel, in mid-record."""
+    settings = settings_of(tdi)
+    time = float(within_span(instrument.orbits, tdi.t0 + tdi.size / tdi.fs / 2))
+    # Without beat notes the data say nothing of the clock, and may hold none. Data in proper time
+    # have no clock noise. Beat notes of zero take that noise out of the model.
+    if not settings.sci_beat_notes or metadata_of(tdi).proper_time:
+        instrument = with_constant_beat_notes(instrument, 0.0, 0.0)
+    treatment = treatment_of(tdi, key, instrument, time)
+    return instrument_causes(tdi.combinations[key], f, instrument, treatment, settings.clock)
+
+
 def _suspect(
-    processing: ProcessingCauses, measured: np.ndarray, explained: Any
+    processing: ProcessingCauses, measured: np.ndarray, explained: Any, keeps_tilt: bool
 ) -> tuple[str, np.ndarray] | None:
     """The cause and the PSD of what the data have beyond the explained noise, if that is much.
 
@@ -224,7 +234,7 @@ def _suspect(
     """
     if not np.median(measured / explained) > _UNEXPLAINED:
         return None
-    cause, shape = processing.suspect()
+    cause, shape = processing.suspect(keeps_tilt)
     scale = np.median((measured - explained) / shape)
     if cause == "ranging error":
         # This shape is for a bias of 1 m and a laser noise of 1, so the scale holds both squared.

@@ -1,10 +1,10 @@
 """The noise that lies in how a combination was formed: its shifts, its delays and its tilt."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,20 +14,41 @@ from gputdi.engine.shifting import delay
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise import residuals
 from gputdi.model.orbits import SPEED_OF_LIGHT
-from gputdi.quality.known_noise import keeps_tilt_noise
 from gputdi.records.metadata import metadata_of, settings_of
 from gputdi.records.result import TDI
-from gputdi.records.tilt import COUPLINGS, PARAMETERS, Couplings, as_fit
+from gputdi.records.tilt import COUPLINGS, PARAMETERS, Couplings, TTLFit, as_fit
 
 # The error of the interpolation depends on each shift's fraction of a sample. So it is averaged
 # over so many times.
 _EPOCHS = 7
-# The images of the band that fold into it, as multiples of the sampling rate.
-_ALIASES = (-2, -1, 1, 2)
 # Stands for the rate of delays that do not change, so that it can be divided by.
 _LEAST_RATE = 1e-30
 # Added to the errors by which a covariance is scaled. Its square does not underflow to zero.
 _LEAST_ERROR = np.finfo(float).tiny ** 0.25
+
+
+class Shifting(NamedTuple):
+    """How a record's streams were, or would be, filtered and shifted."""
+
+    fs: float  # of the streams, in Hz
+    order: int
+    duration: float  # seconds
+    delays: np.ndarray  # (6,): those that are applied in mid-record, in seconds
+    rates: np.ndarray  # (6,): of those delays
+    locks: Mapping[str, str]
+    filter: Mapping[str, Any] | None  # as `Metadata.filter`
+
+    @staticmethod
+    def of(tdi: TDI, instrument: Instrument) -> "Shifting":
+        """What a result records. Where it states no locks, they are the instrument's."""
+        settings, metadata = settings_of(tdi), metadata_of(tdi)
+        # `flexing` holds the delays and their rates. A result without it has only typical delays.
+        at_rest = [settings.light_times[link] for link in LINKS], [0.0] * len(LINKS)
+        delays, rates = np.nan_to_num(np.array(settings.flexing or at_rest))
+        fs, locks = tdi.fs * settings.downsample, metadata.locking or instrument.locks
+        return Shifting(
+            fs, settings.order, tdi.size / tdi.fs, delays, rates, locks, metadata.filter
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +58,7 @@ class ProcessingCauses:
     Throughout, `delays` are the light times of the six links in seconds.
     """
 
-    tdi: TDI
+    shifting: Shifting
     terms: Sequence[Term]
     instrument: Instrument
     f: np.ndarray
@@ -45,20 +66,19 @@ class ProcessingCauses:
     def of_shifts(self) -> dict[str, np.ndarray]:
         """The error of the interpolation, and the effects of a stated anti-alias filter."""
         causes = {"interpolation": self._of_interpolation()}
-        if stated_filter := metadata_of(self.tdi).filter:
+        if stated_filter := self.shifting.filter:
             causes["aliasing"] = self._of_aliasing(stated_filter)
             causes["flexing with the filter"] = self._of_filtered_flexing(stated_filter)
         return causes
 
-    def of_calibration(self, known: Couplings | None) -> dict[str, np.ndarray]:
+    def of_calibration(self, known: Couplings | None, fit: TTLFit | None) -> dict[str, np.ndarray]:
         """Tilt and ranging error: what was not subtracted, or the errors of what was.
 
-        `known` are the true couplings and biases, if the user has them.
+        `known` are the true couplings and biases, if the user has them. `fit` is what processing
+        subtracted, if anything.
         """
-        # `fit` is what processing subtracted, if anything. Its `history` has a row of parameters
-        # for each span of the record, and its `covariances` a matrix. Their means stand for all
-        # spans.
-        fit = metadata_of(self.tdi).ttl if settings_of(self.tdi).ttl else None
+        # A fit's `history` has a row of parameters for each span of the record, and its
+        # `covariances` a matrix. Their means stand for all spans.
         subtracted = fit.history.mean(axis=0) if fit else np.zeros(PARAMETERS)
         errors: list[np.ndarray] = []
         if known is not None:
@@ -76,13 +96,13 @@ class ProcessingCauses:
         readout = self._of_tilt(subtracted[:COUPLINGS], ["dws"])
         return {"tilt": tilt, "angle readout": readout, "ranging error": ranging}
 
-    def suspect(self) -> tuple[str, np.ndarray]:
+    def suspect(self, keeps_tilt: bool) -> tuple[str, np.ndarray]:
         """The likelier cause of unexplained noise, and its shape if all benches are alike.
 
         That is tilt if the benches jitter and it was not subtracted, and else ranging error. The
         shape is a PSD for a noise level of 1, summed over a unit error in each coupling or link.
         """
-        if keeps_tilt_noise(self.tdi):
+        if keeps_tilt:
             with_jitter = self._with_noise(jitter=1.0)
             shapes = [with_jitter._of_tilt(coupling, ["jitter"]) for coupling in np.eye(COUPLINGS)]
             return "tilt", np.sum(shapes, axis=0)
@@ -90,29 +110,16 @@ class ProcessingCauses:
         shapes = [with_laser._of_ranging(bias) for bias in np.eye(len(LINKS))]
         return "ranging error", np.sum(shapes, axis=0)
 
-    @property
-    def _fs(self) -> float:
-        """The input's sampling rate in Hz."""
-        return self.tdi.fs * settings_of(self.tdi).downsample
-
-    @property
-    def _delays_and_rates(self) -> np.ndarray:
-        """The delays that were applied in mid-record, in seconds, and their rates, as (2, 6)."""
-        settings = settings_of(self.tdi)
-        # `flexing` holds the delays and their rates. A result without it has only typical delays.
-        at_rest = [settings.light_times[link] for link in LINKS], [0.0] * len(LINKS)
-        return np.nan_to_num(np.array(settings.flexing or at_rest))
-
     def _with_noise(self, **levels: Any) -> "ProcessingCauses":
         noise = replace(self.instrument.noise, **levels)
         return replace(self, instrument=replace(self.instrument, noise=noise))
 
     def _of_interpolation(self) -> np.ndarray:
         """The laser noise that the stencil's error leaves, or 0 where rounding would hide that."""
-        delays, rates = self._delays_and_rates
+        delays, rates = self.shifting.delays, self.shifting.rates
         # Once the fractions of a sample have run through all values, more time adds nothing.
-        to_move_two_samples = 2 / self._fs / max(abs(rates).max(), _LEAST_RATE)
-        seconds = min(self.tdi.size / self.tdi.fs, to_move_two_samples)
+        to_move_two_samples = 2 / self.shifting.fs / max(abs(rates).max(), _LEAST_RATE)
+        seconds = min(self.shifting.duration, to_move_two_samples)
         shares_from_the_middle = (np.arange(_EPOCHS) + 0.5) / _EPOCHS - 0.5
         errors = []
         for share in shares_from_the_middle:
@@ -129,32 +136,34 @@ class ProcessingCauses:
 
         The light delayed it at its own frequency, but the shifts act on it at the folded one.
         """
-        delays, _ = self._delays_and_rates
+        delays = self.shifting.delays
         applied = self._interpolating_shift(delays)
         total = np.zeros(self.f.size)
-        for multiple in _ALIASES:
-            # The filter's input, at its own rate "fs", holds nothing above half that rate.
-            is_in_the_filters_input = abs(multiple) * self._fs <= stated_filter["fs"] / 2
-            if is_in_the_filters_input:
-                image = self.f + multiple * self._fs
-                passed = residuals.filter_gain(stated_filter, image) ** 2
+        # The filter's input, at its own rate "fs", holds nothing above half that rate.
+        fs, highest = self.shifting.fs, stated_filter["fs"] / 2
+        most = math.ceil(highest / fs)
+        for multiple in set(range(-most, most + 1)) - {0}:
+            image = self.f + multiple * fs
+            passed = residuals.filter_gain(stated_filter, image) ** 2 * (abs(image) <= highest)
+            if passed.any():
                 total += passed * self._laser_left(image, delays, applied)
         return total
 
     def _of_filtered_flexing(self, stated_filter: Any) -> np.ndarray:
         """The laser noise that is left because received light passes the filter Doppler shifted."""
-        delays, rates = self._delays_and_rates
+        delays, rates = self.shifting.delays, self.shifting.rates
         gain = residuals.filter_gain(stated_filter, self.f)
         log_slope = residuals.filter_gain(stated_filter, self.f, derivative=True) / gain
         # To first order, each link's gain at f (1 - rate) over the gain at f.
         gains = [1 - rate * log_slope for rate in rates]
-        return self._laser_left(self.f, delays, residuals.exact_shift(self.f, delays), gains)
+        exact = residuals.exact_shift(self.f, delays.tolist())
+        return self._laser_left(self.f, delays, exact, gains)
 
     def _of_tilt(
         self, couplings: np.ndarray, noises: Sequence[str] = ("jitter", "spacecraft_jitter")
     ) -> np.ndarray:
         """What these noises of the angles add through these tilt-to-length couplings."""
-        delays, _ = self._delays_and_rates
+        delays = self.shifting.delays
         return residuals.tilt_left(
             self.terms, self.f, self.instrument, delays.tolist(), couplings, noises
         )
@@ -163,13 +172,13 @@ class ProcessingCauses:
         """The laser noise that is left if each link's range is off by so many metres."""
         if not metres.any():
             return np.zeros(self.f.size)
-        delays, _ = self._delays_and_rates
+        delays = self.shifting.delays
         biased = residuals.exact_shift(self.f, delays + metres / SPEED_OF_LIGHT)
         return self._laser_left(self.f, delays, cache(biased))
 
     def _lasers(self, f: np.ndarray, delays: Any) -> Any:
-        """The independent laser noises at `f` Hz, under the result's locking."""
-        return residuals.laser_sources(self.instrument, metadata_of(self.tdi).locking, f, delays)
+        """The independent laser noises at `f` Hz, under the record's locking."""
+        return residuals.laser_sources(self.instrument, self.shifting.locks, f, delays)
 
     def _laser_left(
         self, f: np.ndarray, delays: Any, applied: residuals.Shift, gains: Sequence[Any] = (1,) * 6
@@ -191,15 +200,15 @@ class ProcessingCauses:
         The result maps a word, which is a chain of links, to the complex gain at `f` of a shift by
         their total delay. Only the fraction of a sample is interpolated: whole samples are exact.
         """
-        order = settings_of(self.tdi).order
-        phase_of_a_sample = -2j * np.pi * self.f / self._fs
+        order = self.shifting.order
+        phase_of_a_sample = -2j * np.pi * self.f / self.shifting.fs
         lags = np.arange(-order - 2, order + 3)  # in samples: the stencil's reach, and a margin
         impulse = np.where(lags == 0, 1.0, 0.0)
         phasors = np.exp(np.outer(phase_of_a_sample, lags))
 
         @cache
         def shift(word: Word) -> np.ndarray:
-            whole, fraction = divmod(residuals.seconds_of(word, delays) * self._fs, 1)
+            whole, fraction = divmod(residuals.seconds_of(word, delays) * self.shifting.fs, 1)
             # With fs = 1 the delay is in samples. It gives NaN at the ends, far from the impulse.
             weights = np.nan_to_num(delay(impulse, fraction, fs=1.0, order=order, backend="numpy"))
             return np.asarray(phasors @ weights * np.exp(phase_of_a_sample * whole))

@@ -12,15 +12,16 @@ import numpy as np
 from gputdi.algebra.paths import LEFT_LINKS, LINKS, RIGHT_LINKS, Step, Word
 from gputdi.algebra.polynomial import Term
 from gputdi.model.instrument import Instrument
+from gputdi.model.locking import ADJACENT, steered_lasers
 from gputdi.model.noise.shapes import amplitude_spectrum
 from gputdi.model.orbits import SPEED_OF_LIGHT
 from gputdi.model.transfer import transfer
+from gputdi.utils.arrays import namespace
 
 # The factor by which processing shifts a series along a word, at each frequency.
 Shift: TypeAlias = Callable[[Word], np.ndarray]
 # One independent noise's amplitude in each bench's laser.
 Lasers: TypeAlias = Mapping[str, np.ndarray]
-_ADJACENT = dict(zip((*LEFT_LINKS, *RIGHT_LINKS), (*RIGHT_LINKS, *LEFT_LINKS), strict=True))
 # In radians: the benches point this far to each side of their spacecraft's axis.
 HALF_OPENING = math.pi / 6
 
@@ -32,31 +33,27 @@ def seconds_of(word: Word, delays: Sequence[float]) -> float:
 
 def exact_shift(f: np.ndarray, delays: Sequence[float]) -> Shift:
     """The shift by these delays in seconds, without any error of interpolation."""
-    return lambda word: np.exp(-2j * np.pi * f * seconds_of(word, delays))
+    return lambda word: namespace(f).exp(-2j * np.pi * f * seconds_of(word, delays))
+
+
+def laser_shares(locks: Mapping[str, str], primary: str, light: Shift) -> Lasers:
+    """The factor with which the noise of one bench's cavity is in each laser."""
+
+    def arriving(share: Any, link: str) -> Any:
+        return light((Step.delay(link),)) * share
+
+    return steered_lasers(locks, lambda bench: float(bench == primary), arriving)[0]
 
 
 def laser_sources(
-    instrument: Instrument,
-    locking: Mapping[str, str] | None,
-    f: np.ndarray,
-    delays: Sequence[float],
+    instrument: Instrument, locks: Mapping[str, str], f: np.ndarray, delays: Sequence[float]
 ) -> Iterator[Lasers]:
-    """Each free laser's noise on all benches. A locked laser copies the light it is locked to."""
-    locks = locking or dict.fromkeys(LINKS, "cavity")
-    lag = exact_shift(f, delays)
-
-    def share(bench: str, free: str) -> np.ndarray:
-        if locks[bench] == "cavity":
-            return np.full(f.shape, complex(bench == free))
-        if locks[bench] == "adjacent":
-            return share(_ADJACENT[bench], free)
-        return lag((Step.delay(bench),)) * share(bench[::-1], free)
-
-    for free in (bench for bench in LINKS if locks[bench] == "cavity"):
-        size = amplitude_spectrum(
-            instrument.noise, "laser", free, abs(f), instrument.laser_frequency
-        )
-        yield {bench: size * share(bench, free) for bench in LINKS}
+    """Each cavity's noise on all benches. A locked laser copies the light it is locked to."""
+    nu = instrument.laser_frequency
+    for primary in (bench for bench in LINKS if locks[bench] == "cavity"):
+        size = amplitude_spectrum(instrument.noise, "laser", primary, abs(f), nu)
+        shares = laser_shares(locks, primary, exact_shift(f, delays))
+        yield {bench: size * share for bench, share in shares.items()}
 
 
 def rounding_of_the_model(terms: Sequence[Term], lasers: Lasers) -> np.ndarray:
@@ -83,7 +80,7 @@ def laser_left(
             word, far = (Step.delay(link),), link[::-1]
             eta[link] = gain * light(word) * lasers[far] - lasers[LEFT_LINKS[int(link[0]) - 1]]
             if link in LEFT_LINKS:
-                eta[link] = eta[link] + shift(word) * (lasers[_ADJACENT[far]] - lasers[far])
+                eta[link] = eta[link] + shift(word) * (lasers[ADJACENT[far]] - lasers[far])
         return np.sum([weight * shift(word) * eta[link] for link, word, weight in terms], axis=0)
 
     return np.asarray(abs(combined(applied, gains) - combined(light, (1,) * 6)) ** 2)

@@ -11,6 +11,8 @@ from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import Combination
 from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
+from gputdi.model.beat_notes import beat_notes_at, with_constant_beat_notes
+from gputdi.model.frequency_plan import check_span
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise.closure_policy import (
     Closure,
@@ -170,8 +172,14 @@ def planned_treatment(
     """What `process` would do to a combination of this instrument, at a time in seconds."""
     delays = instrument.orbits(time).tolist()
     mode = closure_mode(closure)
+    locks, steered = instrument.locks, None
+    if instrument.locking is not None:
+        check_span(instrument.planned_notes, time, time)
+        sci, ref = np.split(beat_notes_at(instrument, np.array([time]))[:, 0], [len(LINKS)])
+        instrument, steered = with_constant_beat_notes(instrument, sci, ref), (sci, ref)
     notes = instrument.sci_beat_notes, instrument.ref_beat_notes, instrument.modulation_frequencies
     basis = NoiseAndBeatNotes(vars(instrument.noise), *notes)
     chosen = mode == "auto" and closure_helps(value, basis, sum(delays) / 6)
     flexing = delays, instrument.orbits.rates(time).tolist()
-    return Treatment(delays, chosen or mode == "all", flexing=flexing)
+    closed = chosen or mode == "all"
+    return Treatment(delays, closed, flexing=flexing, locks=locks, beat_notes=steered)

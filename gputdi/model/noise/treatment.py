@@ -1,6 +1,6 @@
 """The noise of a combination, given what was done to the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,12 +10,15 @@ from gputdi.algebra.combination import Combination, terms_of
 from gputdi.algebra.paths import LEFT_LINKS, LINKS
 from gputdi.algebra.polynomial import readers_of
 from gputdi.errors import InputError
+from gputdi.model.beat_notes import with_constant_beat_notes
 from gputdi.model.instrument import Instrument
+from gputdi.model.locking import FREE_LASERS, primary_of
 from gputdi.model.noise.couplings import NoiseTerm, factors_of, shares
 from gputdi.model.noise.foreground import foreground_terms
 from gputdi.model.noise.laser import laser_factors
+from gputdi.model.noise.residuals import exact_shift, laser_shares
 from gputdi.model.noise.shapes import amplitude_spectrum
-from gputdi.records.metadata import settings_of
+from gputdi.records.metadata import metadata_of, settings_of
 from gputdi.records.result import TDI, key_of
 from gputdi.utils.arrays import Array, namespace, on_arrays_device
 from gputdi.utils.checks import finite_number
@@ -69,6 +72,8 @@ class Treatment(NamedTuple):
     reference_sidebands: bool = True
     flexing: tuple[Sequence[float], Sequence[float]] | None = None  # delays and their rates
     lag: float = 0.0  # seconds by which the combination's clock is ahead of clock 1, if it counts
+    locks: Mapping[str, str] = FREE_LASERS
+    beat_notes: tuple[Any, Any] | None = None  # sci and ref in Hz, in place of the instrument's
 
 
 def treated_spectra(
@@ -104,25 +109,28 @@ def treatment_of(tdi: TDI, combination: Any, instrument: Instrument, time: float
         elif (readers := readers_of(terms_of(tdi.combinations[key]))) in ({2}, {3}):
             lag = float(leads[LINKS.index(f"{min(readers)}1")])
     closed = settings.closure.get(key, False)
-    return Treatment(delays.tolist(), closed, settings.modulation_corrected, flexing, lag)
+    locks = metadata_of(tdi).locking or instrument.locks
+    # A locked instrument states no beat notes, and the result has measured them.
+    is_measured = instrument.locking is not None and settings.sci_beat_notes
+    notes = (settings.sci_beat_notes, settings.ref_beat_notes) if is_measured else None
+    corrected = settings.modulation_corrected
+    return Treatment(delays.tolist(), closed, corrected, flexing, lag, locks, notes)
 
 
 def noise_terms(
     value: Combination, f: Array, instrument: Instrument, treatment: Treatment
 ) -> list[NoiseTerm]:
     """The amplitude with which each independent noise enters a combination, at `f` Hz."""
-    delays, closed, reference_sidebands, flexing, _ = treatment
-    factors = factors_of(terms_of(value), f, instrument, delays, closed)
-    found = list(shares(factors, f, instrument, delays, reference_sidebands))
-    if flexing:
-        noise, nu = instrument.noise, instrument.laser_frequency
-        is_left = value.generation >= 2 and any(flexing[1])
-        # Only the left benches' lasers are in eta.
-        for bench, factor in zip(
-            LEFT_LINKS, laser_factors(terms_of(value), f, *flexing), strict=True
-        ):
-            amplitude = is_left * amplitude_spectrum(noise, "laser", bench, f, nu)
-            found.append(NoiseTerm("laser", amplitude * factor, 0.0, "laser", bench))
+    delays = treatment.delays
+    if treatment.beat_notes:
+        instrument = with_constant_beat_notes(instrument, *treatment.beat_notes)
+    factors = factors_of(terms_of(value), f, instrument, delays, treatment.closed)
+    found = list(shares(factors, f, instrument, delays, treatment.reference_sidebands))
+    if treatment.flexing:
+        # A fit's data hold no laser noise if their combination is one that would leave it.
+        is_left = value.generation >= 2 and any(treatment.flexing[1])
+        lasers = laser_terms(value, f, instrument, treatment.flexing, treatment.locks)
+        found += [term._replace(direct=is_left * term.direct) for term in lasers]
     if instrument.foreground:
         through = [factors.eta[link] for link in LINKS]
         found += [
@@ -130,6 +138,22 @@ def noise_terms(
             for each in foreground_terms(through, f, instrument)
         ]
     return found
+
+
+def laser_terms(
+    value: Combination,
+    f: Array,
+    instrument: Instrument,
+    flexing: tuple[Sequence[float], Sequence[float]],
+    locks: Mapping[str, str],
+) -> Iterator[NoiseTerm]:
+    """What flexing arms leave of each cavity's noise. Only the left benches' lasers are in eta."""
+    factors = laser_factors(terms_of(value), f, *flexing)
+    for primary in dict.fromkeys(primary_of(locks, bench) for bench in LEFT_LINKS):
+        in_lasers = laser_shares(locks, primary, exact_shift(f, flexing[0]))
+        factor = sum(in_lasers[k] * own for k, own in zip(LEFT_LINKS, factors, strict=True))
+        size = amplitude_spectrum(instrument.noise, "laser", primary, f, instrument.laser_frequency)
+        yield NoiseTerm("laser", size * factor, 0.0, "laser", primary)
 
 
 def treated_covariance(
