@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - l1.md
   - combinations.md
+  - simulation.md
   - waveforms.md
   - noise.md
   - global-fit.md

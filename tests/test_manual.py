@@ -72,6 +72,13 @@ def test_the_first_example_prints_what_the_manual_shows(capsys, tmp_path, monkey
     assert (tmp_path / "first.png").exists()
 
 
+@pytest.mark.slow
+def test_predicted_noise(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    errors = example("predicted_noise.py", capsys, r"at most (\S+) percent")
+    assert errors == pytest.approx([0] * 5, abs=15)
+
+
 def test_own_arrays(capsys):
     link, before, after = example("own_arrays.py", capsys, r"(\S+) cycles")
     assert after < 1e-5 * before < 1e-11 * link

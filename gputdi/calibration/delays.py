@@ -324,8 +324,9 @@ def _whole_wraps(
     leads = {"1": 0.0, "2": -surplus["12"], "3": -surplus["13"]}
     closing = np.round([(leads[k[0]] - leads[k[1]] - surplus[k]) / period for k in LINKS]) * period
     data = clean_stretch(source.with_delays(fit.plus(closing)), span)
-    wraps = np.zeros(6) if data is None else clock_wraps(data, period)
-    if wraps is None:
+    wraps = None if data is None else clock_wraps(data, period)
+    are_synchronised = max(map(abs, leads.values())) < period / 2
+    if wraps is None and not (data is None and are_synchronised):
         warn(
             "the laser noise does not tell how often the clocks' offsets wrap the pseudoranges, so "
             "the nearest wraps are taken. If laser noise stays, give the delays another way"

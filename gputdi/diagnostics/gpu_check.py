@@ -30,6 +30,7 @@ from gputdi.inference import spectrum
 from gputdi.model import Instrument, Orbits, Sky
 from gputdi.model.sources.black_holes import RINGDOWN, Knots
 from gputdi.model.sources.surrogate import Surrogate, surrogate_points
+from gputdi.records.measurements import streams_of
 from gputdi.templates.mergers import MergerEnvelopes
 
 # The samples on which each kernel is checked.
@@ -104,7 +105,7 @@ def _simulated(size: int, backend: str) -> list[Any]:
     instrument = Instrument(locking="N1-12", antialias=(240, 1.1, 2.9))
     with holding_warnings():
         data = gputdi.simulate(size / FS / 4, FS, instrument=instrument, t0=T0, backend=backend)
-    return [data.sci["12"], data.sci["23"]]
+    return [streams_of(data)["sci"][link] for link in ("12", "23")]
 
 
 def _template_calls(backend: str, xp: Any) -> dict[str, Call]:

@@ -166,6 +166,8 @@ def _noise(settings: Mapping[str, Any], dialect: _Dialect) -> dict[str, Any]:
         "reference": f"oms_{ref}_carrier_asds",
         "reference_sideband": f"oms_{ref}_usb_asds",
         "backlink": "backlink_asds",
+        "optical_bench": "mosa_jitter_x_asds",
+        "fibre": "reciprocal_backlink_asds",
         "modulation": "modulation_asds",
         "right_modulation": "modulation_asds",
         "jitter": "mosa_jitter_phi_asds",

@@ -26,7 +26,7 @@ from gputdi.records.time_correlations import checked_correlations
 from gputdi.simulation.simulator import Simulator
 from gputdi.utils import limits
 from gputdi.utils.aliases import FilePath, Progress
-from gputdi.utils.arrays import to_host
+from gputdi.utils.arrays import Array, to_host
 from gputdi.utils.checks import DELAY_DIGITS
 from gputdi.utils.intervals import pieces_of
 
@@ -43,13 +43,15 @@ def write_simulation(
     """Write one file, or a file for each day."""
     length = simulator.size if len(paths) == 1 else samples_in_a_day(simulator)
     datasets = {f"{name}/{link}": "<f8" for name in simulator.rows for link in LINKS}
-    pieces = (to_host(piece).reshape(len(datasets), -1) for _, piece in simulator.pieces(threads))
+    pieces = (_as_stored(simulator, piece) for _, piece in simulator.pieces(threads))
     rest = np.empty((len(datasets), 0))
     for path, start in zip(paths, range(0, simulator.size, length), strict=True):
         size = min(length, simulator.size - start)
         with ResumableOutput(path, overwrite) as output:
             arguments = simulator.arguments | {"t0": simulator.t0 + start / simulator.fs}
             arguments["time_correlations"] = simulator.time_correlations()
+            if metres := simulator.instrument.ranging_ambiguity:
+                arguments["ranging_ambiguity"] = metres
             output.start(datasets, size, partial(_describe, simulator.rows, arguments, size))
             while output.done < size:
                 rest = rest if rest.size else next(pieces)
@@ -59,6 +61,13 @@ def write_simulation(
                 output.commit(taken.shape[1])
                 progress(start + output.done, simulator.size)
             output.finish()
+
+
+def _as_stored(simulator: Simulator, piece: Array) -> np.ndarray:
+    """A piece on the host, with a row for each dataset, and its pseudoranges wrapped."""
+    if metres := simulator.instrument.ranging_ambiguity:
+        piece[simulator.rows.index(RANGES)] %= metres / SPEED_OF_LIGHT
+    return to_host(piece).reshape(-1, piece.shape[-1])
 
 
 def write_measurements(data: Measurements, path: FilePath, overwrite: bool) -> None:

@@ -10,7 +10,7 @@ from gputdi.records.links import by_link
 
 # A scheme's name, or each bench's lock.
 Locking: TypeAlias = str | Mapping[str, str]
-_Series = TypeVar("_Series", bound=Any)
+_Laser = TypeVar("_Laser", bound=Any)
 
 # The other bench of each bench's spacecraft.
 ADJACENT = dict(zip((*LEFT_LINKS, *RIGHT_LINKS), (*RIGHT_LINKS, *LEFT_LINKS), strict=True))
@@ -58,16 +58,16 @@ def primary_of(locks: Mapping[str, str], bench: str) -> str:
 
 def steered_lasers(
     locks: Mapping[str, str],
-    own: Callable[[str], _Series],
-    arriving: Callable[[_Series, str], _Series],
-) -> tuple[dict[str, _Series], dict[str, _Series]]:
+    own: Callable[[str], _Laser],
+    arriving: Callable[[_Laser, str], _Laser],
+) -> tuple[dict[str, _Laser], dict[str, _Laser]]:
     """Each bench's laser, and the far lasers that the distant locks have needed, by link.
 
     `own(bench)` is a cavity's laser, or else by how much a laser differs from the light that it is
     locked to. `arriving(laser, link)` is what becomes of the far bench's laser along a link.
     """
-    lasers: dict[str, _Series] = {}
-    received: dict[str, _Series] = {}
+    lasers: dict[str, _Laser] = {}
+    received: dict[str, _Laser] = {}
     for bench in sorted(LINKS, key=lambda each: len(_chain(locks, each))):
         if locks[bench] == "cavity":
             lasers[bench] = own(bench)

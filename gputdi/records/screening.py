@@ -34,6 +34,8 @@ _CARRIERS = ("sci", "ref", "eta")
 _SLIP = 0.1
 # In Hz or cycles. Fluctuations this large hold laser noise, and so are never exactly zero.
 _LASER_NOISE = 1e-2
+# A dropout cuts such noise off at far more than this share of that size.
+_FADED = 1e-6
 Streams = dict[str, dict[str, Array]]
 
 
@@ -184,6 +186,9 @@ def _without_zeros(stream: Array, total: bool, live: float) -> Array:
         pairs = zeros[1:] & zeros[:-1]
         zeros[:-1], zeros[-1] = pairs, False
         zeros[1:] = zeros[1:] | pairs
+        borders = zeros[1:] != zeros[:-1]
+        if not (borders & ~(abs(stream[1:] - stream[:-1]) < _FADED * live)).any():
+            return stream  # a pulse without noise has died away
         loud = loud[2:] & loud[1:-1] & loud[:-2] & (stream[2:] != stream[1:-1])
     dropped = bool(loud.any()) and bool(zeros.any())
     return namespace(stream).where(zeros, np.nan, stream) if dropped else stream

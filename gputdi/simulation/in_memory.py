@@ -110,9 +110,12 @@ def simulate(
         rows = dict(zip(simulator.rows, table, strict=True))
         if "ref_beat_notes" in rows:
             rows["ref_beat_notes"] = rows["ref_beat_notes"][: len(LEFT_LINKS)]
-        return Measurements(
+        data = Measurements(
             **rows,
             **simulator.arguments,
             delays=None if RANGES in rows else simulator.instrument.orbits,
             time_correlations=simulator.time_correlations(),
         )
+        # A record holds its ranges without wraps, which need not be guessed back here.
+        metres = simulator.instrument.ranging_ambiguity
+        return data.replace(ranging_ambiguity=metres) if metres else data

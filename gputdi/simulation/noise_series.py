@@ -59,8 +59,10 @@ class NoiseSeries:
             taps, level = fftconvolve(taps, excess), 1.0
         self._taps = level * taps
         self._random = np.random.default_rng([seed, stream_of(name), number])
-        before = np.random.default_rng([seed, stream_of(name), number, 1]).standard_normal(earlier)
-        self._history = np.concatenate([before, self._random.standard_normal(taps.size - 1)])
+        self._history = self._random.standard_normal(taps.size - 1)
+        if earlier:
+            before = np.random.default_rng([seed, stream_of(name), number, 1])
+            self._history = np.concatenate([before.standard_normal(earlier), self._history])
         self._state = np.zeros((len(self._sections), 2))
 
     def draw(self, size: int) -> np.ndarray:

@@ -33,7 +33,7 @@ _ANGLES = {"jitter": BENCH_ANGLES, "dws": BENCH_ANGLES, "spacecraft_jitter": SPA
 _DERIVATIVE_REACH = 8
 
 
-class _Series(NamedTuple):
+class _RandomSeries(NamedTuple):
     """One random series."""
 
     name: str
@@ -46,10 +46,10 @@ class _Series(NamedTuple):
         return self.name, self.place + self.angle
 
 
-def _active_series(instrument: Instrument) -> list[_Series]:
+def _active_series(instrument: Instrument) -> list[_RandomSeries]:
     """Those that are on. A lock removes its laser's own noise."""
     return [
-        _Series(name, place, angle, number)
+        _RandomSeries(name, place, angle, number)
         for name in ALL_NOISES
         if name != "time_correlation"
         for number, (place, angle) in enumerate(product(places_of(name), _ANGLES.get(name, [""])))
@@ -61,7 +61,8 @@ def _active_series(instrument: Instrument) -> list[_Series]:
 class BandLimitedNoises:
     """The noises of physics at the output's rate, which the host draws in order of time.
 
-    A seed's sample 0 lies `usual_lead` samples before the record, whatever lead the locks need.
+    A seed's sample 0 lies `usual_lead` samples before the record, whatever lead the locks need. If
+    `timed`, each clock's noise comes with its integral.
     """
 
     def __init__(
@@ -77,18 +78,18 @@ class BandLimitedNoises:
         self._step = 1 / fs
         self._timed = [key for key in self._series if timed and key[0] == "clock"]
 
-    def over(self, spans: Sequence[Run], pool: Executor) -> Iterator[dict[NoiseKey, np.ndarray]]:
-        """The series of each span of samples. Each span begins within the one before."""
-        overlap = spans[0][1] - spans[1][0] if len(spans) > 1 else 0
-        noise = {key: each.draw(overlap) for key, each in self._series.items()} if overlap else {}
+    def over(
+        self, spans: Sequence[Run], overlap: int, pool: Executor
+    ) -> Iterator[dict[NoiseKey, np.ndarray]]:
+        """The series of each span of samples. Neighbours share `overlap` samples."""
+        noise = {key: each.draw(overlap) for key, each in self._series.items()}
         timings = dict.fromkeys(self._timed, 0.0)  # at the next span's first sample
 
-        def drawn(key: NoiseKey, earlier: np.ndarray | None, size: int) -> np.ndarray:
-            new = self._series[key].draw(size - overlap)
-            return new if earlier is None else np.concatenate([earlier[-overlap:], new])
+        def drawn(key: NoiseKey, earlier: np.ndarray, size: int) -> np.ndarray:
+            return np.concatenate([earlier[-overlap:], self._series[key].draw(size - overlap)])
 
         def start_drawing(span: Run) -> dict[NoiseKey, Future[np.ndarray]]:
-            return {k: pool.submit(drawn, k, noise.get(k), span[1] - span[0]) for k in self._series}
+            return {k: pool.submit(drawn, k, own, span[1] - span[0]) for k, own in noise.items()}
 
         coming = start_drawing(spans[0])
         for following in (each for _, each in zip_longest(spans, spans[1:])):
@@ -139,7 +140,7 @@ def lookup(series: Mapping[NoiseKey, Array]) -> Noises:
     return lambda name, place: series.get((name, place), 0.0)
 
 
-def _filters_of(instrument: Instrument, series: _Series, rate: float) -> np.ndarray:
+def _filters_of(instrument: Instrument, series: _RandomSeries, rate: float) -> np.ndarray:
     noise, nu = instrument.noise, instrument.laser_frequency
     level = value_at(noise, series.name, series.place)
     if callable(level):

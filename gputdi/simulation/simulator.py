@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,10 +27,17 @@ from gputdi.model.sources import Wave, described_source, placed
 from gputdi.records.streams import DWS_NAMES, RANGES, STREAM_NAMES
 from gputdi.records.tilt import COUPLINGS, as_fit
 from gputdi.records.time_correlations import TimeCorrelations
-from gputdi.simulation.benches import Benches, beat_note_offsets
+from gputdi.simulation.benches import Benches, Propagate, beat_note_offsets
 from gputdi.simulation.flaws import Planter
 from gputdi.simulation.injections import WAVE, Glitches, Injections, is_path
-from gputdi.simulation.light import Light, PhysicsGrid, smooth_delays
+from gputdi.simulation.light import (
+    Light,
+    PhysicsGrid,
+    along_the_orbits,
+    delay_rates,
+    motion_over,
+    smooth_delays,
+)
 from gputdi.simulation.noise_series import PASSBAND
 from gputdi.simulation.noises import BandLimitedNoises, NoiseKey, OversampledNoises, lookup
 from gputdi.simulation.phasemeter import Phasemeter
@@ -125,12 +133,10 @@ class Simulator:
         """The arguments of `Measurements`, without the rows, delays and time correlations."""
         instrument = self.instrument
         stated = {"total": True} if self.total else {k: getattr(instrument, k) for k in _NOTES}
-        ambiguity = instrument.ranging_ambiguity
         return {
             "fs": self.fs,
             "t0": self.t0,
             **({} if self._has_note_rows else stated),
-            **({"ranging_ambiguity": ambiguity} if ambiguity else {}),
             "modulation_frequencies": instrument.modulation_frequencies,
             "laser_frequency": instrument.laser_frequency,
             "metadata": self._metadata(),
@@ -147,7 +153,7 @@ class Simulator:
         return self._planter.correlations(found, self.t0) if self._planter else found
 
     def pieces(self, threads: int | None = None) -> Iterator[tuple[int, Array]]:
-        """Each piece's first sample, and its rows with shape (row, link, sample)."""
+        """Each piece's first sample, and its rows as (row, link, sample). No range is wrapped."""
         count = checked_threads(threads) or usable_cores()
         made = self._oversampled_pieces if self.oversample > 1 else self._band_limited_pieces
         start = 0
@@ -156,8 +162,6 @@ class Simulator:
                 if self._planter:
                     streams = piece[: len(_streams_of(self.instrument))]
                     streams[:] = moved(self._planter.plant(to_host(streams), start), kernels.xp)
-                if metres := self.instrument.ranging_ambiguity:
-                    piece[self.rows.index(RANGES)] %= metres / SPEED_OF_LIGHT
             yield start, piece
             start += piece.shape[-1]
 
@@ -210,10 +214,15 @@ class Simulator:
     def _band_limited_pieces(self, threads: int) -> Iterator[Array]:
         """The threads share each piece, since its noise follows from that of the piece before."""
         leads = self._margins[0], self._margins_of_an_arm[0]
-        noises = BandLimitedNoises(self.instrument, self.fs, self.seed, *leads, RANGES in self.rows)
+        # The paper's instrument has clock noise only in its beat notes.
+        instrument = self.instrument
+        is_timed = bool(instrument.locking or instrument.antialias or instrument.ranging_ambiguity)
+        noises = BandLimitedNoises(instrument, self.fs, self.seed, *leads, is_timed)
         spans = pieces_of((0, self.size), _PIECE)
         with ThreadPoolExecutor(threads, "gputdi-noise", join_a_pool) as pool:
-            drawn = noises.over([self._physics_of(span) for span in spans], pool)
+            drawn = noises.over(
+                [self._physics_of(span) for span in spans], sum(self._margins), pool
+            )
             for span, noise in zip(spans, drawn, strict=True):
                 with running_on(self.backend) as kernels:
                     noise = {key: moved(values, kernels.xp) for key, values in noise.items()}
@@ -248,13 +257,18 @@ class Simulator:
             if np.any(values):
                 series[key] = series.get(key, xp.zeros(span[1] - span[0])) + moved(values, xp)
         noise = lookup(series)
-        light = Light(instrument, self._grid, span, noise, xp)
+        place = instrument, self._grid, span
+        light, rates = None, None
+        propagate: Propagate = partial(along_the_orbits, *place)
+        if RANGES in self.rows or instrument.locking is not None:
+            light = Light(*place, noise, xp)
+            propagate = light.propagate
+        if self.total:
+            rates = light.rates if light else delay_rates(*place, xp)
         if instrument.locking is None:
             carriers = constant_carriers(instrument)
         else:
-            carriers = steered_carriers(instrument, light.motion, light.propagate)
-        has_tables = RANGES in self.rows or instrument.locking is not None
-        propagate = light.propagate if has_tables else light.along_the_orbits
+            carriers = steered_carriers(instrument, motion_over(*place, xp), propagate)
         wave = [noise(WAVE, k) + own for k, own in zip(LINKS, self._wave(span, xp), strict=True)]
         couplings, biases = self._tilt_and_biases(span, xp)
         benches = Benches(instrument, noise, propagate, wave, couplings, carriers)
@@ -264,10 +278,10 @@ class Simulator:
         def fill(row: int) -> None:
             link = LINKS[row]
             made = benches.streams(link, *lasers)
-            if self.total:
-                offsets = beat_note_offsets(instrument, carriers, link, light.rates[row])
+            if rates is not None:
+                offsets = beat_note_offsets(instrument, carriers, link, rates[row])
                 made |= {name: made[name] + offset for name, offset in offsets.items()}
-            if RANGES in self.rows:
+            if light:
                 made[RANGES] = light.ranges[row] + biases[row] + noise("ranging", link)
             made |= {name: getattr(carriers, stream)[link] for name, stream in _NOTES.items()}
             for name, out in zip(self.rows, piece[:, row], strict=True):

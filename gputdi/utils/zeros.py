@@ -19,6 +19,9 @@ _ORDER = 12
 _UNPREDICTABLE = 1e-6
 # Noise has at least this share of distinct values. Rounding errors have a few, and 0 is one.
 _DISTINCT = 0.9
+# A stretch is the tail of a pulse if one of so many parts has under this share of the largest.
+_PARTS = 4
+_FADED = 1e-6
 
 
 def is_noise(stretches: Iterable[np.ndarray]) -> bool:
@@ -40,6 +43,9 @@ def stretches_in(series: Any, runs: Sequence[Run]) -> Iterator[np.ndarray]:
 
 def _is_unpredictable(samples: np.ndarray) -> bool:
     if np.unique(samples).size < _DISTINCT * samples.size:
+        return False
+    sizes = np.abs(samples).reshape(_PARTS, -1).max(axis=1)
+    if sizes.min() < _FADED * sizes.max():
         return False
     windows = np.lib.stride_tricks.sliding_window_view(samples / np.abs(samples).max(), _ORDER + 1)
     past, present = windows[:, :-1], windows[:, -1]

@@ -22,6 +22,15 @@ def test_files_of_the_newest_formats_open():
         assert gputdi.inference.read_catalogue(folder / name).snr == pytest.approx([fit.snr], 0.1)
 
 
+def test_measurements_whose_ranges_wrap_open():
+    with pytest.warns(gputdi.DataWarning, match="the nearest wraps are taken"):  # it is so short
+        data = gputdi.read(Path(__file__).with_name("stored") / "measurements-4.h5")
+    assert data.metadata["locking"]["21"] == "distant"
+    # The clocks' offsets cancel on a round trip.
+    round_trip = data.pseudoranges["12"][0] + data.pseudoranges["21"][0]
+    assert round_trip == pytest.approx(data.metadata["orbits"](0.0)[[0, 5]].sum(), abs=1e-4)
+
+
 def test_a_global_fit_opens():
     sky = gputdi.inference.read_global_fit(Path(__file__).with_name("stored") / "global-fit-1.h5")
     (merger,), ((start, stop),) = sky.mergers, sky.glitches

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from lisaglitch import IntegratedShapeletGlitch, ShapeletGlitch
 from lisagwresponse import GalacticBinary
 from lisainstrument import Instrument
 from lisaorbits import KeplerianOrbits
@@ -132,6 +133,55 @@ def frequency_plan_switch(path):
     record(path, TELEMETRY, size=16_000, seed=11, t0=1_000_500.0, orbits=YEAR, **plan)
 
 
+def glitches(path):
+    """One in each place, and one in a laser that `injections_alone` has locked."""
+    places = "laser_32", "laser_12", "readout_isi_carrier_12", "readout_isi_usb_21"
+    places += "readout_tmi_carrier_31", "readout_rfi_usb_13"
+    each = [
+        ShapeletGlitch(inj_point=place, t_inj=1100.0 + 30 * number, level=10.0, beta=3.0)
+        for number, place in enumerate(places)
+    ]
+    each.append(IntegratedShapeletGlitch(inj_point="tm_23", t_inj=1150.0, level=1e-6, beta=4.0))
+    for glitch in each:
+        glitch.write(path, dt=0.125, size=8000, t0=500.0)
+
+
+def drifting_plan(path):
+    with h5py.File(path, "w") as file:
+        file.attrs.update(version="1.1", dt=1e4, size=3)
+        names = "isi_12", "isi_13", "isi_23", "isi_21", "rfi_12", "rfi_23", "rfi_31"
+        for number, name in enumerate(names):
+            file[f"N4-32/{name}"] = (-1) ** number * (8 + number) + 0.01 * number * np.arange(3)
+
+
+def injections_alone(path):
+    """Without noise, two simulators must agree sample by sample."""
+    instrument = Instrument(
+        size=1400,
+        t0=1000.0,
+        orbits=SHORT_ORBITS,
+        orbit_dataset="tcb/ltt",
+        lock="N4-32",
+        fplan="plan-1.1.h5",
+        glitches="glitches-2.0.h5",
+        gws="gw-3.0.h5",
+        clock_offsets={"1": 2.5, "2": -1.7, "3": 0.9},
+        clock_asds=0,
+        clock_freqquaddrifts=0,
+        electro_delays=(0.01, 0.02, 0.03),
+        ranging_asds=0,
+        ranging_biases=1e-7,
+    )
+    instrument.disable_all_noises(excluding=["clock", "ranging"])
+    instrument.export_hdf5(path)
+
+
+def locked_by_a_mapping(path):
+    """Its file does not name the locks."""
+    lock = dict.fromkeys(("12", "23"), "cavity") | dict.fromkeys(("13", "21", "31"), "adjacent")
+    Instrument(size=400, seed=1, lock=lock | {"32": "distant"}).export_hdf5(path)
+
+
 MAKERS = {
     YEAR: year_of_orbits,
     SHORT_ORBITS: short_orbits,
@@ -143,6 +193,10 @@ MAKERS = {
     "instrument-2.3-ttl-clocks.truth.h5": truth_of_that,
     "instrument-2.3-year-end.h5": end_of_the_year,
     "instrument-2.3-switch.h5": frequency_plan_switch,
+    "glitches-2.0.h5": glitches,
+    "plan-1.1.h5": drifting_plan,
+    "instrument-2.3-injections.h5": injections_alone,
+    "instrument-2.3-mapping.h5": locked_by_a_mapping,
 }
 
 

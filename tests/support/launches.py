@@ -13,7 +13,13 @@ import numpy as np
 
 from gputdi.backends.cuda.nvrtc import compile_for
 
-_C_TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "long long": np.int64}
+_C_TYPES = {
+    "double": np.float64,
+    "float": np.float32,
+    "int": np.int32,
+    "long long": np.int64,
+    "unsigned long long": np.uint64,
+}
 _compiling = threading.Lock()
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from gputdi.algebra.catalogue import CombinationLike
 from gputdi.algebra.catalogue import combination as make_combination
 from gputdi.algebra.combination import terms_of
+from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
 from gputdi.inference.noise.budget import NoiseBudget, filtered, instrument_causes
-from gputdi.inference.noise.processing_causes import ProcessingCauses, Shifting
+from gputdi.inference.noise.processing_causes import COHERENT_CAUSES, ProcessingCauses, Shifting
 from gputdi.model.antialias import checked_oversampling, described_filter
 from gputdi.model.clocks import PERFECT_CLOCKS, Pseudoranges
 from gputdi.model.instrument import Instrument
@@ -41,7 +42,8 @@ def predict_noise(
     """Predict what `gputdi.process` leaves in a combination, by cause and without data.
 
     Besides the instrument's noises, the causes are the laser noise that flexing arms, the
-    interpolation, ranging biases, aliasing and the anti-alias filter leave, and tilt.
+    interpolation, ranging biases, aliasing and the anti-alias filter leave, and tilt. Those errors
+    of the lasers that add as amplitudes are scaled so that their powers sum to the total.
 
     Parameters
     ----------
@@ -120,5 +122,8 @@ def predict_noise(
     known = None if instrument.ttl is None else as_fit(instrument.ttl)
     causes |= processing.of_shifts()
     causes |= processing.of_calibration(known, known if flag("ttl", ttl) else None)
+    biases = list(known.ranging_biases.values()) if known and not ttl else [0.0] * len(LINKS)
+    interference = processing.interference(np.array(biases))
+    causes |= {name: causes[name] * interference for name in COHERENT_CAUSES if name in causes}
     name = combination if isinstance(combination, str) else value.name
     return NoiseBudget(str(name), f, None, filtered(causes, shifting.filter, f))

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gputdi.algebra.paths import LINKS, Word
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, Word
 from gputdi.algebra.polynomial import Term
 from gputdi.engine.shifting import delay
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise import residuals
+from gputdi.model.noise.laser import laser_factors
 from gputdi.model.orbits import SPEED_OF_LIGHT
 from gputdi.records.metadata import metadata_of, settings_of
 from gputdi.records.result import TDI
 from gputdi.records.tilt import COUPLINGS, PARAMETERS, Couplings, TTLFit, as_fit
 
+COHERENT_CAUSES = "flexing arms", "interpolation", "ranging error", "flexing with the filter"
 # The error of the interpolation depends on each shift's fraction of a sample. So it is averaged
 # over so many times.
 _EPOCHS = 7
@@ -68,7 +70,7 @@ class ProcessingCauses:
         causes = {"interpolation": self._of_interpolation()}
         if stated_filter := self.shifting.filter:
             causes["aliasing"] = self._of_aliasing(stated_filter)
-            causes["flexing with the filter"] = self._of_filtered_flexing(stated_filter)
+            causes["flexing with the filter"] = self._of_filtered_flexing()
         return causes
 
     def of_calibration(self, known: Couplings | None, fit: TTLFit | None) -> dict[str, np.ndarray]:
@@ -106,7 +108,7 @@ class ProcessingCauses:
             with_jitter = self._with_noise(jitter=1.0)
             shapes = [with_jitter._of_tilt(coupling, ["jitter"]) for coupling in np.eye(COUPLINGS)]
             return "tilt", np.sum(shapes, axis=0)
-        with_laser = self._with_noise(laser=1.0)
+        with_laser = self._with_noise(laser=1.0, optical_bench=0.0, fibre=0.0)
         shapes = [with_laser._of_ranging(bias) for bias in np.eye(len(LINKS))]
         return "ranging error", np.sum(shapes, axis=0)
 
@@ -114,18 +116,50 @@ class ProcessingCauses:
         noise = replace(self.instrument.noise, **levels)
         return replace(self, instrument=replace(self.instrument, noise=noise))
 
-    def _of_interpolation(self) -> np.ndarray:
-        """The laser noise that the stencil's error leaves, or 0 where rounding would hide that."""
+    def interference(self, metres: np.ndarray) -> np.ndarray:
+        """The power of the `COHERENT_CAUSES` together, over the sum of their own powers.
+
+        They are errors of the same lasers, and so add as amplitudes. `metres` are ranging biases.
+        """
+        together, apart = np.zeros((2, self.f.size))
+        for delays in self._drifting_delays():
+            exact = residuals.exact_shift(self.f, delays)
+            amplitudes = np.array(
+                [
+                    self._left_by_flexing(delays),
+                    self._amplitudes_left(self.f, delays, self._interpolating_shift(delays)),
+                    self._amplitudes_left(self.f, delays, self._biased_shift(delays, metres)),
+                    self._amplitudes_left(self.f, delays, exact, self._filtered_doppler_gains()),
+                ]
+            )
+            together += (abs(amplitudes.sum(axis=0)) ** 2).sum(axis=0)
+            apart += (abs(amplitudes) ** 2).sum(axis=(0, 1))
+        return np.asarray(np.divide(together, apart, np.ones(self.f.size), where=apart > 0))
+
+    def _drifting_delays(self) -> list[Any]:
+        """The delays at some times that stand for the whole record."""
         delays, rates = self.shifting.delays, self.shifting.rates
         # Once the fractions of a sample have run through all values, more time adds nothing.
         to_move_two_samples = 2 / self.shifting.fs / max(abs(rates).max(), _LEAST_RATE)
         seconds = min(self.shifting.duration, to_move_two_samples)
         shares_from_the_middle = (np.arange(_EPOCHS) + 0.5) / _EPOCHS - 0.5
-        errors = []
-        for share in shares_from_the_middle:
-            drifted = delays + rates * seconds * share
-            errors.append(self._laser_left(self.f, drifted, self._interpolating_shift(drifted)))
-        error = np.mean(errors, axis=0)
+        return [delays + rates * seconds * share for share in shares_from_the_middle]
+
+    def _left_by_flexing(self, delays: Any) -> list[np.ndarray]:
+        """The amplitude that flexing arms leave of each noise in the lasers."""
+        factors = laser_factors(tuple(self.terms), self.f, delays, self.shifting.rates.tolist())
+        return [
+            np.sum([laser[k] * own for k, own in zip(LEFT_LINKS, factors, strict=True)], axis=0)
+            for laser, _ in self._lasers(self.f, delays)
+        ]
+
+    def _of_interpolation(self) -> np.ndarray:
+        """The laser noise that the stencil's error leaves, or 0 where rounding would hide that."""
+        errors = [
+            self._laser_left(self.f, delays, self._interpolating_shift(delays))
+            for delays in self._drifting_delays()
+        ]
+        error, delays = np.mean(errors, axis=0), self.shifting.delays
         lasers = self._lasers(self.f, delays)
         # This is the rounding of the model's own arithmetic, and not that of the data.
         rounding = sum(residuals.rounding_of_the_model(self.terms, laser) for laser in lasers)
@@ -149,15 +183,19 @@ class ProcessingCauses:
                 total += passed * self._laser_left(image, delays, applied)
         return total
 
-    def _of_filtered_flexing(self, stated_filter: Any) -> np.ndarray:
+    def _of_filtered_flexing(self) -> np.ndarray:
         """The laser noise that is left because received light passes the filter Doppler shifted."""
-        delays, rates = self.shifting.delays, self.shifting.rates
-        gain = residuals.filter_gain(stated_filter, self.f)
-        log_slope = residuals.filter_gain(stated_filter, self.f, derivative=True) / gain
-        # To first order, each link's gain at f (1 - rate) over the gain at f.
-        gains = [1 - rate * log_slope for rate in rates]
+        delays = self.shifting.delays
         exact = residuals.exact_shift(self.f, delays.tolist())
-        return self._laser_left(self.f, delays, exact, gains)
+        return self._laser_left(self.f, delays, exact, self._filtered_doppler_gains())
+
+    def _filtered_doppler_gains(self) -> list[Any]:
+        """To first order, each link's gain through any filter at f (1 - rate), over that at f."""
+        if not (stated := self.shifting.filter):
+            return [1] * len(LINKS)
+        slope = residuals.filter_gain(stated, self.f, derivative=True)
+        log_slope = slope / residuals.filter_gain(stated, self.f)
+        return [1 - rate * log_slope for rate in self.shifting.rates]
 
     def _of_tilt(
         self, couplings: np.ndarray, noises: Sequence[str] = ("jitter", "spacecraft_jitter")
@@ -173,26 +211,30 @@ class ProcessingCauses:
         if not metres.any():
             return np.zeros(self.f.size)
         delays = self.shifting.delays
-        biased = residuals.exact_shift(self.f, delays + metres / SPEED_OF_LIGHT)
-        return self._laser_left(self.f, delays, cache(biased))
+        return self._laser_left(self.f, delays, self._biased_shift(delays, metres))
 
-    def _lasers(self, f: np.ndarray, delays: Any) -> Any:
-        """The independent laser noises at `f` Hz, under the record's locking."""
-        return residuals.laser_sources(self.instrument, self.shifting.locks, f, delays)
+    def _biased_shift(self, delays: Any, metres: np.ndarray) -> residuals.Shift:
+        return cache(residuals.exact_shift(self.f, delays + metres / SPEED_OF_LIGHT))
+
+    def _lasers(self, f: np.ndarray, delays: Any) -> list[residuals.CancelledNoise]:
+        """The independent noises at `f` Hz that should cancel, under the record's locking."""
+        return list(residuals.cancelled_noises(self.instrument, self.shifting.locks, f, delays))
 
     def _laser_left(
         self, f: np.ndarray, delays: Any, applied: residuals.Shift, gains: Sequence[Any] = (1,) * 6
     ) -> np.ndarray:
-        """The laser noise that is left if the light has these delays, but TDI shifts by `applied`.
+        """The power of `_amplitudes_left`."""
+        return np.sum(np.abs(self._amplitudes_left(f, delays, applied, gains)) ** 2, axis=0)
+
+    def _amplitudes_left(
+        self, f: np.ndarray, delays: Any, applied: residuals.Shift, gains: Sequence[Any] = (1,) * 6
+    ) -> np.ndarray:
+        """What is left of each noise if the light has these delays, but TDI shifts by `applied`.
 
         `gains` has a factor on the received light of each link.
         """
         light = cache(residuals.exact_shift(f, delays))
-        by_laser = [
-            residuals.laser_left(self.terms, laser, light, applied, gains)
-            for laser in self._lasers(f, delays)
-        ]
-        return np.sum(by_laser, axis=0)
+        return residuals.left_by_shifts(self.terms, self._lasers(f, delays), light, applied, gains)
 
     def _interpolating_shift(self, delays: Any) -> residuals.Shift:
         """The shifts as the Lagrange stencil makes them, from its response to an impulse.

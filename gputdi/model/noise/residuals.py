@@ -5,7 +5,8 @@ All spectra are one-sided PSDs of fractional frequency. docs/noise.md derives th
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,10 +21,15 @@ from gputdi.utils.arrays import namespace
 
 # The factor by which processing shifts a series along a word, at each frequency.
 Shift: TypeAlias = Callable[[Word], np.ndarray]
-# One independent noise's amplitude in each bench's laser.
-Lasers: TypeAlias = Mapping[str, np.ndarray]
 # In radians: the benches point this far to each side of their spacecraft's axis.
 HALF_OPENING = math.pi / 6
+
+
+class CancelledNoise(NamedTuple):
+    """One independent noise that TDI should cancel, by bench: in the laser, and in its motion."""
+
+    lasers: Mapping[str, Any]
+    benches: Mapping[str, Any]
 
 
 def seconds_of(word: Word, delays: Sequence[float]) -> float:
@@ -36,7 +42,7 @@ def exact_shift(f: np.ndarray, delays: Sequence[float]) -> Shift:
     return lambda word: namespace(f).exp(-2j * np.pi * f * seconds_of(word, delays))
 
 
-def laser_shares(locks: Mapping[str, str], primary: str, light: Shift) -> Lasers:
+def laser_shares(locks: Mapping[str, str], primary: str, light: Shift) -> dict[str, Any]:
     """The factor with which the noise of one bench's cavity is in each laser."""
 
     def arriving(share: Any, link: str) -> Any:
@@ -45,45 +51,68 @@ def laser_shares(locks: Mapping[str, str], primary: str, light: Shift) -> Lasers
     return steered_lasers(locks, lambda bench: float(bench == primary), arriving)[0]
 
 
-def laser_sources(
+def cancelled_noises(
     instrument: Instrument, locks: Mapping[str, str], f: np.ndarray, delays: Sequence[float]
-) -> Iterator[Lasers]:
-    """Each cavity's noise on all benches. A locked laser copies the light it is locked to."""
-    nu = instrument.laser_frequency
-    for primary in (bench for bench in LINKS if locks[bench] == "cavity"):
-        size = amplitude_spectrum(instrument.noise, "laser", primary, abs(f), nu)
-        shares = laser_shares(locks, primary, exact_shift(f, delays))
-        yield {bench: size * share for bench, share in shares.items()}
+) -> Iterator[CancelledNoise]:
+    """The noises of the cavities, the benches and the fibres, which the locks copy into lasers.
+
+    The benches' and the fibres' matter where equal arms hide a single cavity's.
+    """
+    light, still = exact_shift(f, delays), dict.fromkeys(LINKS, 0.0)
+
+    def size(name: str, place: str) -> np.ndarray:
+        nu = instrument.laser_frequency
+        return np.asarray(amplitude_spectrum(instrument.noise, name, place, abs(f), nu))
+
+    def copied(own: Mapping[str, Any], benches: Mapping[str, Any]) -> CancelledNoise:
+        def arriving(laser: Any, link: str) -> Any:
+            return light((Step.delay(link),)) * (laser + benches[link[::-1]]) + benches[link]
+
+        return CancelledNoise(steered_lasers(locks, own.__getitem__, arriving)[0], benches)
+
+    for bench, lock in locks.items():
+        if lock == "cavity":
+            yield copied(still | {bench: size("laser", bench)}, still)
+        elif lock == "adjacent":
+            yield copied(still | {bench: size("fibre", bench[0])}, still)
+        yield copied(still, still | {bench: size("optical_bench", bench)})
 
 
-def rounding_of_the_model(terms: Sequence[Term], lasers: Lasers) -> np.ndarray:
-    """The power that `laser_left` may show by its own rounding: two last bits of each term."""
-    size = np.abs(list(lasers.values())).max(axis=0) * sum(abs(term.weight) for term in terms)
+def rounding_of_the_model(terms: Sequence[Term], noise: CancelledNoise) -> np.ndarray:
+    """The power that `left_by_shifts` may show by its own rounding: two last bits of each term."""
+    largest = reduce(np.maximum, map(np.abs, (*noise.lasers.values(), *noise.benches.values())))
+    size = largest * sum(abs(term.weight) for term in terms)
     return np.asarray((2 * np.finfo(float).eps * size) ** 2)
 
 
-def laser_left(
+def left_by_shifts(
     terms: Sequence[Term],
-    lasers: Lasers,
+    noises: Sequence[CancelledNoise],
     light: Shift,
     applied: Shift,
     gains: Sequence[Any] = (1,) * 6,
 ) -> np.ndarray:
-    """The power that a combination gains because it shifts by `applied` and the light by `light`.
+    """What a combination gains of each noise by shifting by `applied`, and the light by `light`.
 
-    `gains` multiply the light that each link receives.
+    `gains` multiply the light that each link receives. The amplitudes are (noises, f).
     """
 
-    def combined(shift: Shift, factors: Sequence[Any]) -> np.ndarray:
-        eta = {}
+    def combined(shift: Shift, factors: Sequence[Any]) -> list[np.ndarray]:
+        through = dict.fromkeys(LINKS, 0j * light(()))
+        for link, word, weight in terms:
+            through[link] = through[link] + weight * shift(word)
+        sums = [0j * light(())] * len(noises)
         for link, gain in zip(LINKS, factors, strict=True):
             word, far = (Step.delay(link),), link[::-1]
-            eta[link] = gain * light(word) * lasers[far] - lasers[LEFT_LINKS[int(link[0]) - 1]]
-            if link in LEFT_LINKS:
-                eta[link] = eta[link] + shift(word) * (lasers[ADJACENT[far]] - lasers[far])
-        return np.sum([weight * shift(word) * eta[link] for link, word, weight in terms], axis=0)
+            for number, (lasers, benches) in enumerate(noises):
+                eta = gain * light(word) * (lasers[far] + benches[far]) - shift(word) * benches[far]
+                eta = eta - lasers[LEFT_LINKS[int(link[0]) - 1]]
+                if link in LEFT_LINKS:
+                    eta = eta + shift(word) * (lasers[ADJACENT[far]] - lasers[far])
+                sums[number] = sums[number] + through[link] * eta
+        return sums
 
-    return np.asarray(abs(combined(applied, gains) - combined(light, (1,) * 6)) ** 2)
+    return np.asarray(np.subtract(combined(applied, gains), combined(light, (1,) * 6)))
 
 
 def filter_gain(

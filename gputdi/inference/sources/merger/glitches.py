@@ -28,7 +28,7 @@ _TIMES_A_CYCLE = 6
 _RIDGE = 1e-10
 
 
-class Glitch(NamedTuple):
+class FittedGlitch(NamedTuple):
     """The glitch that fits a transient best."""
 
     place: str  # such as "the test mass of bench 23"
@@ -37,7 +37,7 @@ class Glitch(NamedTuple):
     gain: float  # in chi squared
 
 
-def best_glitch(templates: MergerTemplates, view: WideView) -> Glitch:
+def best_glitch(templates: MergerTemplates, view: WideView) -> FittedGlitch:
     """The best fit over all places, decays and times, in a view on the host."""
     start, fs, _ = view.sampling
     places = _whitened_places(templates, view)
@@ -46,14 +46,14 @@ def best_glitch(templates: MergerTemplates, view: WideView) -> Glitch:
     matched = {place: (each.conj() * view.data).sum(axis=0) for place, each in places.items()}
     decays = _DECAYS[view.sampling.duration > _DECAYS * _DECAYS_IN_A_VIEW]
 
-    best = Glitch(place="", time=start, decay=0.0, gain=0.0)
+    best = FittedGlitch(place="", time=start, decay=0.0, gain=0.0)
     for decay in decays.tolist():
         shapes = _shapelets(view.f, decay)
         for place in places:
             gains = _gains_in_time(view, shapes, weights[place], matched[place])
             if gains.max() > best.gain:
                 time = start + gains.argmax() / gains.size * view.length / fs
-                best = Glitch(place, time, decay, gains.max())
+                best = FittedGlitch(place, time, decay, gains.max())
     return best
 
 

@@ -22,7 +22,7 @@ from gputdi.inference.residual import Residual
 from gputdi.inference.sources.base import FALSE_ALARM_RATE, Detection
 from gputdi.inference.sources.merger.bank import Starts, ranked_starts
 from gputdi.inference.sources.merger.chart import Chart
-from gputdi.inference.sources.merger.glitches import Glitch, best_glitch
+from gputdi.inference.sources.merger.glitches import FittedGlitch, best_glitch
 from gputdi.inference.sources.merger.inspirals import edges_near, inspiral_starts, scan_inspirals
 from gputdi.inference.sources.merger.laplace import LaplaceModes
 from gputdi.inference.sources.merger.likelihood import (
@@ -72,7 +72,7 @@ _SAME_GAPS = 0.5
 class RejectedCandidate(NamedTuple):
     """A transient that a glitch fits about as well as a merger, or that neither explains."""
 
-    glitch: Glitch
+    glitch: FittedGlitch
     merger_gain: float  # in chi squared
     peak_time: float  # the scan's, in seconds
 
