@@ -13,10 +13,12 @@ from gputdi.model import Instrument, Orbits, mission, realistic
 from gputdi.model.missions import ARM_LENGTHS, orbits_of
 from gputdi.model.presets import USUAL_LOCKING, with_clocks, with_modulation_noise, with_tilt
 from gputdi.records.tilt import as_fit
-from gputdi.utils.limits import DAYS
+from gputdi.utils.limits import DAYS, SIMULATED_RATE
 
 # In seconds: the room that the offsets of --clocks need at the start of an orbit file.
 _CLOCK_ROOM = 100.0
+# In samples: the further room for the light of locked lasers, and for a filter.
+_CHAIN_ROOM = 500
 
 
 class DescribedRecord(NamedTuple):
@@ -34,6 +36,8 @@ def described_record(arguments: Namespace) -> DescribedRecord:
     first_time = instrument.orbits.span[0]
     # With clocks that are off, the first stamp must lie a little inside the orbits.
     room = _CLOCK_ROOM * (arguments.clocks or arguments.realistic)
+    if arguments.realistic or arguments.locking or arguments.antialias:
+        room = _CLOCK_ROOM + _CHAIN_ROOM / SIMULATED_RATE.checked("--fs", arguments.fs)
     first_time = first_time + room if math.isfinite(first_time) else 0.0
     t0 = first_time if arguments.t0 is None else arguments.t0
     if arguments.clocks:
@@ -49,6 +53,9 @@ def described_record(arguments: Namespace) -> DescribedRecord:
         biases = dict.fromkeys(LINKS, 0.0) | _by_bench("--ranging-biases", arguments.ranging_biases)
         couplings = as_fit(instrument.ttl).coefficients if instrument.ttl else {}
         instrument = replace(instrument, ttl={**couplings, "ranging_biases": biases})
+    for bench in _by_bench("--cavity-offsets", arguments.cavity_offsets or []):
+        if instrument.locking is None or instrument.locks[bench] != "cavity":
+            raise InputError(f"--cavity-offsets needs a --locking with laser {bench} on a cavity")
     silenced = {name.replace("-", "_"): 0.0 for name in arguments.without}
     instrument = replace(instrument, noise=replace(instrument.noise, **silenced))
     return DescribedRecord(instrument, t0, duration)

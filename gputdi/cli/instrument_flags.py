@@ -39,7 +39,7 @@ def _record(parser: ArgumentParser) -> None:
         "--t0",
         type=float,
         metavar="S",
-        help="the start in seconds (default: 0, or that of the orbit file)",
+        help="the start in seconds (default: 0, or as early as an orbit file allows)",
     )
     flags.seed(parser)
     add(
@@ -93,6 +93,7 @@ def _signal_chain(parser: ArgumentParser) -> None:
     add(
         "--frequency-plan",
         nargs="+",
+        action="extend",
         metavar="BENCH=HZ",
         help="the locking beat notes, such as 13=-8.2e6, or a plan's file (default: the usual "
         "static plan; with --realistic, one that keeps the beat notes in the band)",
@@ -100,6 +101,7 @@ def _signal_chain(parser: ArgumentParser) -> None:
     add(
         "--cavity-offsets",
         nargs="+",
+        action="extend",
         metavar="BENCH=HZ",
         help="of the lasers that are on cavities, from the laser frequency (default: the usual)",
     )
@@ -126,6 +128,7 @@ def _signal_chain(parser: ArgumentParser) -> None:
     add(
         "--ranging-biases",
         nargs="+",
+        action="extend",
         metavar="LINK=M",
         help="the metres that a pseudorange reads too much, such as 12=3 (default: none)",
     )

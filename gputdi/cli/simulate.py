@@ -83,7 +83,9 @@ def _source(arguments: Namespace) -> Any:
     if given := [
         name for name in (*SOURCE_FLAGS, *MERGER_FLAGS) if getattr(arguments, name) is not None
     ]:
-        raise InputError(f"--{given[0]} describes a source, and there is none; leave it out")
+        raise InputError(
+            f"--{given[0]} describes a built-in source, and none is simulated; leave it out"
+        )
     return (
         read_waveform(arguments.strain, sky_from(arguments))
         if arguments.strain

@@ -75,7 +75,7 @@ def _print_segments(report: Report) -> None:
             f"{ratio:>12.2{'f' if ratio < 1e3 else 'e'}}".replace("nan", "  -") for ratio in ratios
         )
         only = f"  only {', '.join(names)}" * (len(names) < len(report.combinations))
-        print(f"  {start:>14.12g}{stop - start:>11.7g}{cells}{only}")
+        print(f"  {start:>14.12g}{stop - start:>11.9g}{cells}{only}")
     if len(segments) > _LISTED:
         print(f"  and {len(segments) - _LISTED} more, which are nearer their floor")
 

@@ -27,6 +27,7 @@ _GLITCH_NAMES = {
 _DEGREE = 5
 # A quintic spline forgets an end by a factor of 0.43 a sample, and so to rounding within these.
 _SPARE_SAMPLES = 48
+_CHECKED_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,25 @@ class StoredInjection:
         if not values.any():
             return 0.0
         return make_interp_spline(first + np.arange(values.size), values, _DEGREE)(places)
+
+    def share_lost(self, step: float, start: float, stop: float) -> float:
+        """The share of its range that a spline through samples `step` s apart misses, at worst."""
+        from scipy.interpolate import make_interp_spline
+
+        start, stop = np.clip([start, stop], *self.span)
+        worst, lowest, highest = 0.0, np.inf, -np.inf
+        for first in (
+            np.arange(start, stop, _CHECKED_AT_ONCE * self.step) if step > self.step else ()
+        ):
+            last = min(first + _CHECKED_AT_ONCE * self.step, stop)
+            fine = np.arange(first, last, self.step)
+            if np.any(values := self(fine)):
+                spare = _SPARE_SAMPLES * step
+                coarse = np.arange(first - spare, last + spare, step)
+                spline = make_interp_spline(coarse, self(coarse) + 0 * coarse, _DEGREE)
+                worst = max(worst, np.abs(spline(fine) - values).max())
+                lowest, highest = min(lowest, values.min()), max(highest, values.max())
+        return float(worst / (highest - lowest)) if highest > lowest else 0.0
 
 
 def read_glitches(path: FilePath) -> dict[tuple[str, str], StoredInjection]:

@@ -56,7 +56,11 @@ def checked_plan(
 
         start = orbits_start if math.isfinite(orbits_start) else 0.0
         return dict(read_frequency_plan(given, locking, start))
-    notes = USUAL_PLAN | by_link("frequency_plan", given, partial=True)
+    stated = by_link("frequency_plan", given, partial=True)
+    # A plan for all six benches serves any locking.
+    if len(stated) < len(LINKS) and (free := sorted(stated.keys() - set(locked))):
+        raise InputError(f"laser {free[0]} is on a cavity, so leave it out of the frequency plan")
+    notes = USUAL_PLAN | stated
     return {
         bench: note
         if callable(note := notes[bench])
@@ -72,7 +76,10 @@ def planned_at(note: PlannedNote, bench: str, times: Array) -> Array:
     if isinstance(note, TabulatedNote):
         return note(times)
     on_host = to_host(times)
-    hertz = np.asarray(note(on_host), float)
+    try:
+        hertz = np.asarray(note(on_host), float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"frequency_plan[{bench}] must take an array of times: {error}") from error
     if hertz.shape not in ((), on_host.shape) or not (np.abs(hertz) <= limits.BEAT_NOTE.most).all():
         raise InputError(
             f"frequency_plan[{bench}] must give a finite beat note in Hz for each of an array of "
@@ -87,5 +94,6 @@ def check_span(plan: Mapping[str, PlannedNote], start: float, stop: float) -> No
         if isinstance(note, TabulatedNote) and (start < note.times[0] or stop > note.times[-1]):
             raise InputError(
                 f"the frequency plan covers {note.times[0]:.10g} to {note.times[-1]:.10g} s, and "
-                f"is needed from {start:.10g} to {stop:.10g} s. Take another time, or another plan"
+                f"is needed at {start if start < note.times[0] else stop:.10g} s. Take another "
+                "start or a shorter record, or another plan"
             )

@@ -1,15 +1,17 @@
 """Glitches, and the link responses of other programs, which are added to the physics."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.errors import InputError
+from gputdi.errors import InputError, warn
 from gputdi.model.clocks import PERFECT_CLOCKS
 from gputdi.model.glitches import PLACES, Glitch
 from gputdi.model.instrument import Instrument
@@ -18,6 +20,9 @@ from gputdi.simulation.light import PhysicsGrid
 from gputdi.simulation.noises import NoiseKey
 from gputdi.utils.aliases import FilePath
 from gputdi.utils.intervals import Run
+
+if TYPE_CHECKING:
+    from gputdi.io.injections import StoredInjection
 
 Glitches: TypeAlias = Glitch | FilePath | Sequence[Glitch | FilePath]
 # From rising barycentric times in seconds to a series, or to one number for all of them.
@@ -31,6 +36,8 @@ _PULSE_REACH = 10.0
 _LEAST_WIDTH = 2.0
 # In seconds: a file may lack so much of the record and one step, as when clocks are off.
 _SLACK = 100.0
+# The physics' samples must give back a file's series to this share of its range.
+_MOST_LOST = 0.05
 
 
 def is_path(given: Any) -> bool:
@@ -81,6 +88,7 @@ class Injections:
             for first, last in (each.span for each in stored.values()):
                 if last < self._record[0] or first > self._record[1]:
                     raise self._uncovered(given, first, last)
+            self._check_sampling(given, stored.values())
             return list(stored.items())
         if not isinstance(given, Glitch):
             raise InputError(
@@ -91,6 +99,8 @@ class Injections:
                 f"a glitch of {given.width:g} s is too brief for physics at {self._grid.rate:g} "
                 f"Hz. Give it a width of {_LEAST_WIDTH / self._grid.rate:g} s or more"
             )
+        if not 0 <= given.time <= self._record[1] - self._record[0]:
+            warn(f"the glitch at {given.time:g} s from the start lies outside the record")
         return [((given.place, given.link), partial(_glitch_at, given, self._grid.t0))]
 
     def _of_responses(self, path: FilePath) -> list[tuple[tuple[str, str], _Signal]]:
@@ -100,7 +110,17 @@ class Injections:
         (first, last), slack = stored[0].span, _SLACK + stored[0].step
         if first > self._record[0] + slack or last < self._record[1] - slack:
             raise self._uncovered(path, first, last)
+        self._check_sampling(path, stored)
         return [((WAVE, link), each) for link, each in zip(LINKS, stored, strict=True)]
+
+    def _check_sampling(self, path: FilePath, stored: Iterable[StoredInjection]) -> None:
+        for each in stored:
+            if each.share_lost(1 / self._grid.rate, *self._record) > _MOST_LOST:
+                raise InputError(
+                    f"{each.dataset} in {os.fspath(path)} changes too fast for physics at "
+                    f"{self._grid.rate:g} Hz, and would alias. Simulate at a higher rate, or "
+                    "with an anti-alias filter"
+                )
 
     def _uncovered(self, path: FilePath, first: float, last: float) -> InputError:
         return InputError(

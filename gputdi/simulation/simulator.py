@@ -13,7 +13,7 @@ import numpy as np
 from gputdi.algebra.paths import LINKS
 from gputdi.calibration.source import ParallelMap
 from gputdi.engine.devices import backend_name, running_on
-from gputdi.errors import InputError
+from gputdi.errors import InputError, warn
 from gputdi.model.antialias import checked_oversampling
 from gputdi.model.beat_notes import constant_carriers, steered_carriers, warn_of_the_band
 from gputdi.model.clocks import PERFECT_CLOCKS
@@ -112,6 +112,11 @@ class Simulator:
         streams = _streams_of(instrument)
         arguments = streams, self.fs, instrument.laser_frequency, self.seed
         self._planter = Planter(flaws, *arguments) if flaws else None
+        for flaw in (each for each in flaws if each.time > duration):
+            warn(f"the {flaw.kind} at {flaw.time:g} s from the start lies outside the record")
+        for glitch in glitches if isinstance(glitches, list | tuple) else [glitches]:
+            if getattr(glitch, "place", None) == "ref_sideband" and "ref_sideband" not in streams:
+                raise InputError("a glitch in ref_sideband needs that stream (--modulation)")
 
         given = source if isinstance(source, list | tuple) else [source] * (source is not None)
         waves: list[Any] = [each for each in given if not is_path(each)]

@@ -10,7 +10,7 @@ from benchmarks import coverage
 from gputdi import InputError
 from gputdi.inference import Likelihood, estimate, forecast, spectrum
 from gputdi.inference.sampling.diagnostics import mixing
-from gputdi.model import Instrument, Monochromatic, Noise, Orbits, Sky
+from gputdi.model import Instrument, Monochromatic, Noise, Orbits, Sky, mission
 from gputdi.model.noise import NOISE_NAMES
 from gputdi.utils.arrays import to_host
 
@@ -153,3 +153,12 @@ def test_a_spectrum_uses_the_stretches_between_gaps(xp):
     assert float(power.mean()) == pytest.approx(2 / 4.0, rel=0.02)
     with pytest.raises(InputError, match="the longest such stretch is 32375 s"):
         spectrum(xp.asarray(series), 4.0, 40_000)
+
+
+def test_a_slow_wave_in_a_constellation_that_turns_fast():
+    """With frozen arms in the template, the amplitude would be 3% high: 500 of its errors."""
+    wave = Monochromatic(frequency=4e-4, amplitude=1e-16, phase=1.0)
+    data = gputdi.simulate(DURATION, 0.25, instrument=mission("tianqin"), source=wave)
+    found = estimate(gputdi.process(data, "X2"), "X2", wave, steps=200)
+    error = found.mean["ln_amplitude"] - math.log(wave.amplitude)
+    assert abs(error) < 3 * found.sigma["ln_amplitude"] < 1e-3

@@ -24,6 +24,8 @@ COUPLINGS = np.random.default_rng(0).uniform(-2e-3, 2e-3, (4, 6))
         ("interpolation", "U16_3", LASER, {"locking": "six"}, {"order": 9}),
         ("interpolation", "X2", LASER, {"locking": "N6-13"}, {"order": 12}),
         ("interpolation", "X2", {"optical_bench": 1e-8, "fibre": 1e-8}, {}, {"order": 5}),
+        ("interpolation", "T2", LASER, {}, {"order": 9}),  # a sum across clocks that differ
+        ("tilt", "T2", {"jitter": 5e-9}, {"ttl": COUPLINGS}, {}),
         ("aliasing", "X2", LASER, {"antialias": (120, 1.1, 2.9)}, {"order": 41}),
         ("flexing with the filter", "X2", LASER, {"antialias": (240, 0.05, 1.5)}, {"order": 41}),
         ("flexing arms", "X1", LASER, {"locking": "three"}, {"order": 41}),

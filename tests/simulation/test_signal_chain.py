@@ -1,5 +1,7 @@
 """Oversampled noise, the filter, the ranging, and a realistic record on its way to L1."""
 
+import dataclasses
+import math
 from dataclasses import replace
 from itertools import pairwise
 
@@ -211,6 +213,9 @@ def test_pytdi_takes_a_locked_record_to_the_floor():
         ({"ranging_ambiguity": 1e-3}, {}, "ranging_ambiguity must lie"),
         ({"electronics_delays": {"isi": 1e-6}}, {}, "under the keys sci, tmi, ref"),
         ({}, {"glitches": Glitch("laser", 1, 1, width=0.1)}, "too brief"),
+        ({}, {"glitches": Glitch("ref_sideband", 1, 1)}, "needs that stream"),
+        ({"locking": "N1-12", "frequency_plan": {"12": 8e6}}, {}, "laser 12 is on a cavity"),
+        ({"locking": "N1-12", "frequency_plan": {"13": math.sin}}, {}, "an array of times"),
         ({}, {"glitches": Flaw("gap", 1)}, "glitches are"),
         ({}, {"glitches": Glitch("tmi", 1, 1, shape=lambda t: t / 0.0 * 0)}, "finite number"),
     ],
@@ -219,3 +224,37 @@ def test_pytdi_takes_a_locked_record_to_the_floor():
 def test_settings_that_cannot_hold(settings, options, cause):
     with pytest.raises(InputError, match=cause):
         gputdi.simulate(100, instrument=Instrument(orbits=Orbits.static(), **settings), **options)
+
+
+def test_a_file_of_glitches_that_would_alias_is_refused(tmp_path):
+    times = np.arange(8000) / 8
+    with h5py.File(path := tmp_path / "glitches.h5", "w") as file:
+        file.attrs.update(t0=0.0, dt=1 / 8)
+        file["laser_12"] = np.exp(-0.5 * ((times - 501) / 2) ** 2)
+    quiet, struck = (gputdi.simulate(1000, 1.0, glitches=each) for each in ((), path))
+    area = (quiet.ref["12"] - struck.ref["12"]).sum()
+    assert area == pytest.approx(2 * math.sqrt(2 * math.pi), rel=1e-6)
+    with pytest.raises(gputdi.InputError, match=r"laser_12 in .* would alias"):
+        gputdi.simulate(1000, 0.1, glitches=path)
+
+
+@pytest.mark.parametrize(
+    "given", [{"flaws": [Flaw("gap", 900)]}, {"glitches": Glitch("sci", 900, 1)}]
+)
+def test_what_lies_outside_the_record_is_named(given):
+    with pytest.warns(gputdi.DataWarning, match="at 900 s from the start lies outside"):
+        gputdi.simulate(600, **given)
+
+
+def test_tianqins_doppler_shifts_hold_no_rounding_of_its_positions():
+    """That would lift X2 to 270 times its floor here."""
+    tianqin = dataclasses.replace(gputdi.model.mission("tianqin"), locking="six")
+    total, fluctuating = (
+        gputdi.process(data, "X2", quality=False)["X2"][1000:-1000]
+        for data in (
+            gputdi.simulate(86400, 0.5, instrument=tianqin, total=k) for k in (True, False)
+        )
+    )
+    taper = np.kaiser(total.size, 25)
+    high, low = (np.abs(np.fft.rfft(x * taper))[20:50] ** 2 for x in (total, fluctuating))
+    assert high.sum() < 2 * low.sum()

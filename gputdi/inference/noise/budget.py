@@ -102,7 +102,7 @@ class NoiseBudget:
         for name, psd in self.causes.items():
             label = f"{name} (scaled)" if name == self.scaled else name
             shares = self._power_by_band(psd, edges) / total
-            lines.append(_table_row(label, (f"{share:.1%}" for share in shares)))
+            lines.append(_table_row(label, (f"{share:.1%}" for share in np.nan_to_num(shares))))
         if self.measured is None:
             typical = np.sqrt(total / self._power_by_band(np.ones(self.f.size), edges))
             lines.append(_table_row("total, as ASD", (f"{each:.1e}" for each in typical)))

@@ -117,6 +117,7 @@ def predict_noise(
         ranges.rates(np.array([time]))[:, 0],
         instrument.locks,
         described_filter(instrument.antialias, rate),
+        on_one_clock=instrument.clocks is not None,
     )
     processing = ProcessingCauses(shifting, terms_of(value), instrument, f)
     known = None if instrument.ttl is None else as_fit(instrument.ttl)
@@ -125,5 +126,7 @@ def predict_noise(
     biases = list(known.ranging_biases.values()) if known and not ttl else [0.0] * len(LINKS)
     interference = processing.interference(np.array(biases))
     causes |= {name: causes[name] * interference for name in COHERENT_CAUSES if name in causes}
+    if not any(psd.any() for psd in causes.values()):
+        raise InputError("no noise of this instrument reaches the combination; switch one on")
     name = combination if isinstance(combination, str) else value.name
     return NoiseBudget(str(name), f, None, filtered(causes, shifting.filter, f))

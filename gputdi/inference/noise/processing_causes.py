@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gputdi.algebra.paths import LEFT_LINKS, LINKS, Word
-from gputdi.algebra.polynomial import Term
+from gputdi.algebra.paths import LEFT_LINKS, LINKS, Step, Word
+from gputdi.algebra.polynomial import Term, reader_of, readers_of
 from gputdi.engine.shifting import delay
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise import residuals
@@ -39,6 +39,7 @@ class Shifting(NamedTuple):
     rates: np.ndarray  # (6,): of those delays
     locks: Mapping[str, str]
     filter: Mapping[str, Any] | None  # as `Metadata.filter`
+    on_one_clock: bool  # whether a sum over spacecraft, such as T2, has its parts moved to one
 
     @staticmethod
     def of(tdi: TDI, instrument: Instrument) -> "Shifting":
@@ -48,8 +49,9 @@ class Shifting(NamedTuple):
         at_rest = [settings.light_times[link] for link in LINKS], [0.0] * len(LINKS)
         delays, rates = np.nan_to_num(np.array(settings.flexing or at_rest))
         fs, locks = tdi.fs * settings.downsample, metadata.locking or instrument.locks
+        moved = settings.on_first_clock or settings.tcb
         return Shifting(
-            fs, settings.order, tdi.size / tdi.fs, delays, rates, locks, metadata.filter
+            fs, settings.order, tdi.size / tdi.fs, delays, rates, locks, metadata.filter, moved
         )
 
 
@@ -136,6 +138,22 @@ class ProcessingCauses:
             apart += (abs(amplitudes) ** 2).sum(axis=(0, 1))
         return np.asarray(np.divide(together, apart, np.ones(self.f.size), where=apart > 0))
 
+    @cached_property
+    def _parts(self) -> list[tuple[tuple[Term, ...], Any]]:
+        """The terms on each clock, and the gain of the shift that takes them to the first."""
+        readers = readers_of(tuple(self.terms))
+        if len(readers) == 1 or not self.shifting.on_one_clock:
+            return [(tuple(self.terms), 1.0)]
+        delays = self.shifting.delays
+        by_lead = self._interpolating_shift((delays - delays[::-1]) / 2)
+        return [
+            (
+                tuple(term for term in self.terms if reader_of(term) == reader),
+                1.0 if reader == 1 else by_lead((Step.delay(f"1{reader}"),)),
+            )
+            for reader in sorted(readers)
+        ]
+
     def _drifting_delays(self) -> list[Any]:
         """The delays at some times that stand for the whole record."""
         delays, rates = self.shifting.delays, self.shifting.rates
@@ -147,7 +165,11 @@ class ProcessingCauses:
 
     def _left_by_flexing(self, delays: Any) -> list[np.ndarray]:
         """The amplitude that flexing arms leave of each noise in the lasers."""
-        factors = laser_factors(tuple(self.terms), self.f, delays, self.shifting.rates.tolist())
+        rates = self.shifting.rates.tolist()
+        parts = [
+            move * np.array(laser_factors(own, self.f, delays, rates)) for own, move in self._parts
+        ]
+        factors = np.sum(parts, axis=0)
         return [
             np.sum([laser[k] * own for k, own in zip(LEFT_LINKS, factors, strict=True)], axis=0)
             for laser, _ in self._lasers(self.f, delays)
@@ -202,6 +224,8 @@ class ProcessingCauses:
     ) -> np.ndarray:
         """What these noises of the angles add through these tilt-to-length couplings."""
         delays = self.shifting.delays
+        if self.shifting.on_one_clock:
+            delays = (delays + delays[::-1]) / 2
         return residuals.tilt_left(
             self.terms, self.f, self.instrument, delays.tolist(), couplings, noises
         )
@@ -234,7 +258,10 @@ class ProcessingCauses:
         `gains` has a factor on the received light of each link.
         """
         light = cache(residuals.exact_shift(f, delays))
-        return residuals.left_by_shifts(self.terms, self._lasers(f, delays), light, applied, gains)
+        terms = [
+            term._replace(weight=term.weight * move) for own, move in self._parts for term in own
+        ]
+        return residuals.left_by_shifts(terms, self._lasers(f, delays), light, applied, gains)
 
     def _interpolating_shift(self, delays: Any) -> residuals.Shift:
         """The shifts as the Lagrange stencil makes them, from its response to an impulse.

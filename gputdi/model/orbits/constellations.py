@@ -19,6 +19,8 @@ _YEAR = 2 * math.pi * math.sqrt(ASTRONOMICAL_UNIT**3 / SOLAR_GM)
 _KNOTS_IN_A_YEAR = 512
 # The samples of each turn about the Earth.
 _KNOTS_IN_A_TURN = 64
+# A harmonic of the light times is real if it is so many times the typical one.
+_ABOVE_ROUNDING = 20.0
 # The Earth's longitude at time 0, when LISA, 20 degrees behind it, is at 0.
 _EARTH = math.radians(20)
 # 3.65 days each, which lets the orbit repeat after a year.
@@ -46,7 +48,22 @@ def geocentric(arm_length: float) -> Samples:
         centre = np.stack([np.cos(earth), np.sin(earth), 0 * earth], axis=-1)
         return ASTRONOMICAL_UNIT * centre + arm_length / math.sqrt(3) * circle
 
-    return _year_of(position, _TIANQIN_TURNS * _KNOTS_IN_A_TURN)
+    times, positions, light_times = _year_of(position, _TIANQIN_TURNS * _KNOTS_IN_A_TURN)
+    return times, positions, _without_rounding(light_times)
+
+
+def _without_rounding(light_times: np.ndarray) -> np.ndarray:
+    """A year's light times without the harmonics that hold only the positions' rounding.
+
+    That is 1e-13 s at each knot. Between knots an hour apart, its Doppler shift would lie in the
+    band, far above TianQin's noise.
+    """
+    mean = light_times.mean(axis=0)
+    harmonics = np.fft.rfft(light_times[:-1] - mean, axis=0)
+    is_real = np.abs(harmonics) > _ABOVE_ROUNDING * np.median(np.abs(harmonics))
+    is_real[0] = True
+    smooth = np.fft.irfft(harmonics * is_real, len(light_times) - 1, axis=0)
+    return np.asarray(mean + np.vstack([smooth, smooth[:1]]))
 
 
 def solved_light_times(position: Position, times: np.ndarray, shapiro: bool = False) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from gputdi.inference.fisher import Forecast
 from gputdi.inference.residual import Combinations
 from gputdi.inference.views.narrow import NarrowView
 from gputdi.model.orbits import Orbits
-from gputdi.model.orbits.span import within_span
 from gputdi.model.response import link_transfer, project
 from gputdi.model.sky import axes_in
 from gputdi.model.sources import Monochromatic, polarization_shares
@@ -21,6 +21,11 @@ STEADY_PARAMETERS = ("ln_amplitude", "frequency", "phase")
 AMPLITUDE, FREQUENCY, PHASE = range(3)
 # In cycles over the record: the step in frequency for a derivative.
 _STEP = 1e-4
+# The links' envelopes are differentiated over so many seconds.
+_TIME_STEP = 30.0
+# The combination's factors are differentiated over this share of the frequency, but over at most so
+# many Hz.
+_FREQUENCY_STEP = 1e-2, 1e-4
 
 
 class SteadyTemplates:
@@ -28,8 +33,7 @@ class SteadyTemplates:
 
         Re H exp(i phase) g(t, f) exp(2 pi i f0 (t - epoch)),
 
-    where f0 and the epoch are those of `line`, which must state its sky and its epoch. The
-    constellation is taken to stand still for the minute that light needs to cross a combination. If
+    where f0 and the epoch are those of `line`, which must state its sky and its epoch. If
     the times are readings of the three clocks, `offsets` has the seconds by which those are ahead,
     as (3, times) for each channel.
     """
@@ -91,18 +95,41 @@ class _ChannelResponse:
         ]
         self._offsets = offsets
         self._polarization = polarization_shares(line)
-        barycentric = within_span(orbits, times - offsets.mean(axis=0))
-        self._projection = project(orbits, axes_in(orbits.frame, line.sky), barycentric)
+        first, last = orbits.span
+        barycentric = np.clip(times - offsets.mean(axis=0), first + _TIME_STEP, last - _TIME_STEP)
+        around = barycentric + _TIME_STEP * np.array([[-1.0], [0.0], [1.0]])
+        self._projection = project(orbits, axes_in(orbits.frame, line.sky), around)
         self._light_times = orbits(barycentric)
 
     def __call__(self, f: float) -> np.ndarray:
-        """The complex response (times,) at `f` Hz: the sum of the links' signals, as combined."""
+        """The complex response (times,) at `f` Hz: the sum of the links' signals, as combined.
+
+        The constellation turns during a delay, so each link's envelope is delayed too, as a Taylor
+        series. A power of the delay is a derivative of the link's factor by frequency. Without
+        that, TianQin's response at 0.4 mHz would be 3% off.
+        """
         plus, cross = link_transfer(self._projection, np.float64(f))
         plus_share, cross_share = self._polarization
-        in_links = plus_share * plus + cross_share * cross
+        in_links = np.moveaxis(plus_share * plus + cross_share * cross, 1, 0)
+        envelope, rate, acceleration = _derivatives(in_links, _TIME_STEP)
+        step = min(_FREQUENCY_STEP[0] * f, _FREQUENCY_STEP[1])
+        factors = [self._factors(each) for each in (f - step, f, f + step)]
+        factor, slope, curvature = _derivatives(factors, 2j * np.pi * step)
+        return np.asarray((factor * envelope + slope * rate + curvature * acceleration / 2).sum(0))
+
+    def _factors(self, f: float) -> np.ndarray:
+        """With which each link enters the combination, as (links, times)."""
         # A clock that is ahead shows the wave late, which turns the phase of the terms it reads.
-        from_links = 0j
-        for terms, offset in zip(self._terms_by_clock, self._offsets, strict=True):
-            factors = np.array(transfer(terms, f, self._light_times))
-            from_links = from_links + factors * np.exp(-2j * np.pi * f * offset)
-        return np.asarray((from_links * in_links).sum(axis=0))
+        return np.sum(
+            [
+                np.array(transfer(terms, f, self._light_times)) * np.exp(-2j * np.pi * f * offset)
+                for terms, offset in zip(self._terms_by_clock, self._offsets, strict=True)
+            ],
+            axis=0,
+        )
+
+
+def _derivatives(values: Any, step: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The middle one of three values that are a step apart, and its first two derivatives."""
+    before, middle, after = values
+    return middle, (after - before) / (2 * step), (after - 2 * middle + before) / step**2
