@@ -7,6 +7,7 @@ from .algebra.catalogue import combination as combination
 from .algebra.combination import Combination as Combination
 from .algebra.search import search as search
 from .batch.l1.product import l1_file as l1_file
+from .batch.live.stream import L1Stream as L1Stream
 from .batch.process import process_file as process_file
 from .batch.reading import read as read
 from .engine.shifting import delay as delay
@@ -21,6 +22,7 @@ from .pipeline.plan import TDIPlan as TDIPlan
 from .pipeline.process import fit_ttl as fit_ttl
 from .pipeline.process import process as process
 from .pipeline.report import Report as Report
+from .records.concatenation import concatenate as concatenate
 from .records.measurements import Measurements as Measurements
 from .records.result import TDI as TDI
 from .records.tilt import TTLFit as TTLFit

@@ -32,6 +32,11 @@ def fingerprint_of(
         request.order,
         [(type(stage).__name__, stage.fingerprint()) for stage in request.stages],
     )
+    return digest_of(facts)
+
+
+def digest_of(facts: Any) -> str:
+    """A hash of plain values, arrays and objects that hold those."""
     return hashlib.sha256(json.dumps(facts, default=_plain).encode()).hexdigest()
 
 

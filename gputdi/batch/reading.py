@@ -151,7 +151,7 @@ def open_measurements(
             assumed=tuple(name for name in layout.assumed if name not in given),
             metadata=metadata.updated(orbits=barycentric(found)) if found else metadata,
         )
-        record = _knowing_its_habits(replace(record, layout=layout))
+        record = knowing_its_habits(replace(record, layout=layout))
         ground = layout.arguments.get("time_correlations")
         carriers = record.keeping(())
         ranging = Ranging(layout.ambiguity, ground, metadata.filter_delay)
@@ -184,7 +184,7 @@ def with_static_orbits(found: OpenedInput) -> OpenedInput:
     return found._replace(record=replace(record, layout=layout))
 
 
-def _knowing_its_habits(record: MeasurementFile) -> MeasurementFile:
+def knowing_its_habits(record: MeasurementFile) -> MeasurementFile:
     """Probe the whole record, so that a chunk that a fault fills is screened as others are."""
     arguments = record.layout.arguments
     total = bool(arguments.get("total"))

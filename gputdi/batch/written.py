@@ -17,6 +17,16 @@ def datasets_of(names: Sequence[str], flag_groups: Mapping[str, Sequence[str]]) 
     return series | dict.fromkeys(flags, "i1")
 
 
+def with_flags(
+    rows: Mapping[str, np.ndarray], flag_groups: Mapping[str, Sequence[str]]
+) -> dict[str, np.ndarray]:
+    """The samples of each of `datasets_of`, given those of the series."""
+    own = {name: np.isnan(row) for name, row in rows.items()}
+    unions = [np.logical_or.reduce([own[name] for name in names]) for names in flag_groups.values()]
+    values = *rows.values(), *own.values(), *unions
+    return dict(zip(datasets_of(list(rows), flag_groups), values, strict=True))
+
+
 def write_rows(
     output: ResumableOutput,
     first: int,
@@ -24,12 +34,10 @@ def write_rows(
     flag_groups: Mapping[str, Sequence[str]],
 ) -> int:
     """Write series and their flags. Returns the first group's flagged samples."""
-    own = {name: np.isnan(row) for name, row in rows.items()}
-    unions = [np.logical_or.reduce([own[name] for name in names]) for names in flag_groups.values()]
-    values = *rows.values(), *own.values(), *unions
-    for name, row in zip(datasets_of(list(rows), flag_groups), values, strict=True):
+    datasets = with_flags(rows, flag_groups)
+    for name, row in datasets.items():
         output.write(name, first, row)
-    return int(np.count_nonzero(unions[0]))
+    return int(np.count_nonzero(datasets[f"tdis/{next(iter(flag_groups))}"]))
 
 
 @dataclass(frozen=True)

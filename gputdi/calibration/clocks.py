@@ -29,7 +29,7 @@ _WARN_ABOVE = 0.01
 # In seconds. Clock rates and ranging biases change a round trip by less, and another orbit by more.
 ARMS_AGREE = 1e-3
 # What each clock's offset adds to each link's pseudorange.
-_LEADS = np.eye(3)[RECEIVERS] - np.eye(3)[SENDERS]
+LEADS = np.eye(3)[RECEIVERS] - np.eye(3)[SENDERS]
 
 
 def clock_readings(overview: Overview) -> dict[str, Any] | None:
@@ -107,14 +107,14 @@ def _fit_epoch(
     rates = ground.smooth(times + 0.5) - ground.smooth(times - 0.5)
     light_times = _light_times(orbits, times, ranges, known, np.abs(rates).max())
     # The arms that work at a knot correct the ground's differences, and leave the mean alone.
-    correct = np.linalg.pinv(known.T[:, :, None] * _LEADS)
+    correct = np.linalg.pinv(known.T[:, :, None] * LEADS)
     for _ in range(3):
         read = [
             spline_through(stamps, row, times + offsets[i] + lag)
             for row, i in zip(ranges, RECEIVERS, strict=True)
         ]
         leads = np.array(read) - (1 + rates[SENDERS]) * light_times
-        offsets = from_ground + np.einsum("ncl,ln->cn", correct, leads - _LEADS @ from_ground)
+        offsets = from_ground + np.einsum("ncl,ln->cn", correct, leads - LEADS @ from_ground)
     return times, offsets, from_ground
 
 

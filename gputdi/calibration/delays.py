@@ -216,7 +216,7 @@ def _unwrapped(
         light_times = orbits(times)
     for number in np.flatnonzero(present.any(axis=1)).tolist():
         link, ranges, good = links[number], table[number], present[number]
-        lead = _clock_lead(ranging.time_correlations, link, times)
+        lead = clock_lead(ranging.time_correlations, link, times)
         expected = (light_times[LINKS.index(link)] + lead)[good[samples]]
         surpluses = np.unwrap(np.append(0.0, ranges[good] - expected), period=period)[1:]
         ranges[good] += np.round((expected + surpluses - ranges[good]) / period) * period
@@ -224,7 +224,7 @@ def _unwrapped(
     return _Unwrapped(average(list(table), span[0], source.sampling), ends)
 
 
-def _clock_lead(ground: TimeCorrelations | None, link: str, times: np.ndarray) -> Any:
+def clock_lead(ground: TimeCorrelations | None, link: str, times: np.ndarray) -> Any:
     """The seconds by which the ground finds the receiver's clock ahead of the sender's, or 0."""
     if ground is None:
         return 0.0
@@ -302,7 +302,13 @@ def _with_whole_wraps(
         if any(own.blocks.means.size for own in parts.values()):
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 fit = fit_ranges(parts, sampling)  # the fit of the whole record will warn again
-            wraps = _whole_wraps(source, span, fit, orbits, period)
+            wraps, are_known = whole_wraps(source, span, fit, orbits, period)
+            if not are_known:
+                warn(
+                    "the laser noise does not tell how often the clocks' offsets wrap the "
+                    "pseudoranges, so the nearest wraps are taken. If laser noise stays, give the "
+                    "delays another way"
+                )
             for link, own in ranges.items():
                 own.blocks.means[inside[link]] += wraps[LINKS.index(link)]
     return {
@@ -310,10 +316,10 @@ def _with_whole_wraps(
     }
 
 
-def _whole_wraps(
+def whole_wraps(
     source: ReadableRecord, span: Run, fit: RangeCalibration, orbits: DelayedOrbits, period: float
-) -> np.ndarray:
-    """What must be added to each link's pseudoranges, once they no longer jump.
+) -> tuple[np.ndarray, bool]:
+    """What to add to each link's pseudoranges once they no longer jump, and whether that is known.
 
     The orbits settle all but the clocks' two differences. The ground knows those only to about one
     wrap, so the laser noise decides, in a record that is long enough to show it.
@@ -326,9 +332,6 @@ def _whole_wraps(
     data = clean_stretch(source.with_delays(fit.plus(closing)), span)
     wraps = None if data is None else clock_wraps(data, period)
     are_synchronised = max(map(abs, leads.values())) < period / 2
-    if wraps is None and not (data is None and are_synchronised):
-        warn(
-            "the laser noise does not tell how often the clocks' offsets wrap the pseudoranges, so "
-            "the nearest wraps are taken. If laser noise stays, give the delays another way"
-        )
-    return closing if wraps is None else closing + wraps
+    if wraps is None:
+        return closing, data is None and are_synchronised
+    return closing + wraps, True

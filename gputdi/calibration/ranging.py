@@ -84,6 +84,11 @@ class RangeCalibration:
     def rates(self, times: np.ndarray) -> np.ndarray:
         return self._by_epoch(times, RangeFit.rates)
 
+    @property
+    def duration(self) -> float:
+        """The seconds of pseudoranges that were fitted."""
+        return float(sum(max(np.ptp(each.t) for each in fit.splines) for fit in self.fits))
+
     def plus(self, seconds: np.ndarray) -> "RangeCalibration":
         return replace(self, fits=tuple(fit.plus(seconds) for fit in self.fits))
 

@@ -1,24 +1,23 @@
 """How a calibration reads a record, whether the record is in memory or in files."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from gputdi.records.delay_table import Sampling
-from gputdi.records.links import by_link
 from gputdi.records.measurements import (
     Measurements,
     dws_of,
     first_stream,
+    samples_of,
     sampling_of,
     streams_of,
 )
 from gputdi.records.streams import RowKey
 from gputdi.utils.aliases import Delays
-from gputdi.utils.arrays import Array, device_of, on_device, to_host
-from gputdi.utils.checks import real_array
+from gputdi.utils.arrays import Array, on_device, to_host
 
 # Like `map`. A run on files passes one that uses threads or a cluster.
 ParallelMap: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
@@ -102,22 +101,7 @@ class InMemory:
         return InMemory(self.data.replace(delays=delays))
 
     def load(self, start: int, stop: int, **changes: Any) -> Measurements:
-        data = self.data
-
-        def cut(links: Mapping[str, Array] | None) -> dict[str, Array] | None:
-            if links is None:
-                return None
-            return {k: v[start:stop] if v.size > 1 else v for k, v in links.items()}
-
-        given = streams_of(data) | dws_of(data)
-        given |= {name: getattr(data, name) for name in ("sci_beat_notes", "ref_beat_notes")}
-        if not callable(data.delays):
-            series = by_link("delays", data.delays, partial=True)
-            given["delays"] = {k: real_array("delays", v, unit="s") for k, v in series.items()}
-        with device_of(first_stream(data)):
-            return data.replace(
-                t0=data.t0 + start / data.fs, **{k: cut(v) for k, v in given.items()} | changes
-            )
+        return samples_of(self.data, start, stop, **changes)
 
 
 def read_length(source: ReadableRecord) -> int:

@@ -129,6 +129,11 @@ def has_biases(fit: TTLFit) -> bool:
     return bool(chi_squared > 2 * biases.size + 8 * math.sqrt(2 * biases.size))
 
 
+def are_consistent(difference: np.ndarray, covariance: np.ndarray) -> bool:
+    """Whether two fits may be of the same values, given the sum of their covariances."""
+    return bool(difference @ np.linalg.solve(covariance, difference) <= _SAME_VALUES)
+
+
 def _without_ruined_spans(fits: list[_Fit]) -> list[_Fit]:
     """Drop the spans whose data were so loud that their values would spoil their neighbours'."""
     errors = np.sqrt([np.median(np.diag(fit.covariance)[:COUPLINGS]) for fit in fits])
@@ -147,7 +152,7 @@ def _pooled(first: _Fit, second: _Fit, length: float) -> _Fit | None:
     difference = second.values - first.values
     samples = first.samples + second.samples
     total = first.covariance + second.covariance
-    if samples > 1.5 * length or difference @ np.linalg.solve(total, difference) > _SAME_VALUES:
+    if samples > 1.5 * length or not are_consistent(difference, total):
         return None
     gain = np.linalg.solve(total, first.covariance).T
     covariance = first.covariance - gain @ first.covariance

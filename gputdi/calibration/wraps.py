@@ -3,12 +3,12 @@
 import numpy as np
 
 from gputdi.algebra.catalogue import combination
+from gputdi.calibration.clocks import LEADS
 from gputdi.calibration.least_squares import band_spectra
 from gputdi.calibration.source import InMemory, ReadableRecord
 from gputdi.engine.devices import host_backend
 from gputdi.engine.evaluator import Evaluator
 from gputdi.errors import InputError
-from gputdi.model.orbits import RECEIVERS, SENDERS
 from gputdi.records.measurements import Measurements, first_stream, streams_of, tables_of
 from gputdi.utils.arrays import finite_runs, on_device
 from gputdi.utils.intervals import Run
@@ -16,12 +16,12 @@ from gputdi.utils.intervals import Run
 # A test of the wraps wants so many seconds without a gap.
 _SECONDS = 8000.0
 # It needs at least so many seconds.
-_SHORTEST = 1000.0
+SHORTEST_TEST = 1000.0
 # It looks for them in so many places.
 _TRIES = 5
 _ORDER = 20
 # What the second and the third clock's offsets add to each link's delay.
-_LEADS = (np.eye(3)[RECEIVERS] - np.eye(3)[SENDERS])[:, 1:]
+_LEADS = LEADS[:, 1:]
 # The tops of the bands in Hz. Each must see an error that is under a radian, and leaves a smaller
 # one.
 _BANDS = 0.003, 0.01, 0.04, 0.16
@@ -44,7 +44,7 @@ def clean_stretch(source: ReadableRecord, span: Run) -> Measurements | None:
         data = data.to("cpu") if on_device(first_stream(data)) else data
         runs = finite_runs(sum(sum(links.values()) for links in streams_of(data).values()))
         low, high = max(runs, key=lambda run: run[1] - run[0], default=(0, 0))
-        if high - low > max(_SHORTEST * fs, 512):
+        if high - low > max(SHORTEST_TEST * fs, 512):
             return InMemory(data).load(low, high)
     return None
 

@@ -74,7 +74,8 @@ def _l1(parser: ArgumentParser) -> None:
     add(
         "input",
         nargs="+",
-        help="files of LISA Instrument or gputdi simulate: one, or the parts of a record",
+        help="files of LISA Instrument or gputdi simulate: one, or the parts of a record. With "
+        "--follow, the folder in which they appear",
     )
     flags.output(parser, "the Mojito L1 file to write")
     flags.orbits(parser, "needed unless the input carries orbits")
@@ -95,6 +96,22 @@ def _l1(parser: ArgumentParser) -> None:
     flags.engine(parser, "all")
     flags.tilt(parser, "--no-ttl", "leave them in; by default they are fitted and subtracted")
     flags.long_records(parser)
+    live = flags.following(
+        parser,
+        "take files as they appear. The output can be read while it grows, and the same command "
+        "carries it on after an interruption",
+        "no file has come for so many seconds, and complete the output",
+    ).add_argument
+    live(
+        "--wait",
+        type=float,
+        metavar="S",
+        help="a missing file becomes a gap once so many seconds of later data have come "
+        f"(default: {defaults.PACKET_WAIT:g})",
+    )
+    live(
+        "--start-from", metavar="FILE", help="an earlier output, whose tilt and clocks serve first"
+    )
 
 
 def _process(parser: ArgumentParser) -> None:

@@ -213,6 +213,14 @@ def long_records(parser: ArgumentParser) -> Any:
     return group
 
 
+def following(parser: ArgumentParser, follow: str, idle: str) -> Any:
+    """The flags of a run on live data, with the ends of their help. Returns their group."""
+    group = parser.add_argument_group("live data")
+    group.add_argument("--follow", action="store_true", help=follow)
+    group.add_argument("--idle", type=float, metavar="S", help=f"stop once {idle} (default: never)")
+    return group
+
+
 def chains(parser: ArgumentParser, steps: int) -> None:
     """The flags of a sampler, with these `steps` by default."""
     add = parser.add_argument

@@ -28,12 +28,8 @@ _SHARED_FLAGS = (
 @contextmanager
 def run_options(arguments: Namespace, fit_tilt: bool) -> Iterator[dict[str, Any]]:
     """The arguments that `process_file` and `l1_file` have in common."""
-    known = arguments.ttl_coefficients
-    check_output(arguments.output, True, [known, arguments.electronics_delays])
     options = {name: getattr(arguments, name) for name in _SHARED_FLAGS}
-    options["ttl"] = read_couplings(known) if known else fit_tilt
-    if delays := arguments.electronics_delays:
-        options["electronics_delays"] = False if delays == "none" else read_json(delays)
+    options |= calibrations(arguments, fit_tilt)
     try:
         with dask_client(arguments.scheduler) as client, progress_bar() as progress:
             yield options | {"client": client, "progress": progress}
@@ -41,6 +37,16 @@ def run_options(arguments: Namespace, fit_tilt: bool) -> Iterator[dict[str, Any]
         if partial_path(arguments.output).exists() and not isinstance(error, FileExistsError):
             error.add_note("Repeat the command with --resume to carry on")
         raise
+
+
+def calibrations(arguments: Namespace, fit_tilt: bool) -> dict[str, Any]:
+    """The options for the tilt and the electronics, with the files that the flags name read."""
+    known = arguments.ttl_coefficients
+    check_output(arguments.output, True, [known, arguments.electronics_delays])
+    options: dict[str, Any] = {"ttl": read_couplings(known) if known else fit_tilt}
+    if delays := arguments.electronics_delays:
+        options["electronics_delays"] = False if delays == "none" else read_json(delays)
+    return options
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _LISTED = 10
 _UNITS = {"transient": "sigma", "excess noise": "times the floor", "frequency plan switch": "Hz"}
 _UNITS[READOUT_FAULT] = "sigma"
 _UNITS |= dict.fromkeys(
-    ("range outlier", "angle outlier", "stuck stream", "flipped sign"), "samples"
+    ("range outlier", "angle outlier", "stuck stream", "flipped sign", "late packet"), "samples"
 )
 
 
@@ -84,11 +84,17 @@ def _print_events(events: Sequence[Event]) -> None:
     counts = Counter(event.kind for event in events)
     print("\nEvents:", ", ".join(f"{kind}: {n}" for kind, n in counts.items()) or "none")
     # The rarest kinds come first, so that a reset is not lost among a year's glitches.
-    for kind, start, stop, place, size in sorted(events, key=lambda e: counts[e.kind])[:_LISTED]:
-        amount = f"{size:.4g} {_UNITS.get(kind, 's')}"
-        print(f"  {kind} from {start:.12g} s, for {stop - start:.6g} s: {place}, {amount}")
+    for event in sorted(events, key=lambda each: counts[each.kind])[:_LISTED]:
+        print(f"  {described_event(event)}")
     if len(events) > _LISTED:
         print(f"  and {len(events) - _LISTED} more, in the file's table quality/events")
+
+
+def described_event(event: Event) -> str:
+    """An event in one line."""
+    kind, start, stop, place, size = event
+    amount = "" if np.isnan(size) else f", {size:.4g} {_UNITS.get(kind, 's')}"
+    return f"{kind} from {start:.12g} s, for {stop - start:.6g} s: {place}{amount}"
 
 
 def _print_clocks(clocks: ClockFit, ends: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from gputdi.io.identity import FileIdentity
 from gputdi.io.layout import FileLayout
 from gputdi.io.measurement_file import FilePart, MeasurementFile, rows_of
 from gputdi.records.delay_table import Sampling
-from gputdi.records.time_correlations import TimeCorrelations
+from gputdi.records.time_correlations import joined_correlations
 from gputdi.utils.aliases import FilePath, FilePaths
 
 # In samples. Files whose stamps are further off one grid cannot be joined without resampling.
@@ -42,7 +42,7 @@ def open_files(paths: FilePaths) -> MeasurementFile:
         for earlier in (each for each in parts[:number] if each.stop > part.start):
             _check_overlap(earlier, part)
     arguments = dict(layout.arguments)
-    if ground := _all_correlations(files):
+    if ground := joined_correlations(own.arguments.get("time_correlations") for _, own in files):
         arguments["time_correlations"] = ground
     sampling = Sampling(t0, fs, max(part.stop for part in parts))
     keys = tuple(dict.fromkeys(key for part in parts for key in part.rows))
@@ -91,18 +91,3 @@ def _check_overlap(first: FilePart, second: FilePart) -> None:
         if (differs := ((ours != theirs) & np.isfinite(ours - theirs)).any(axis=1)).any():
             name, link = keys[differs.argmax()]
             raise _apart(first, second, f"they overlap in time, and disagree in {name}[{link}]")
-
-
-def _all_correlations(files: list[tuple[FilePart, FileLayout]]) -> TimeCorrelations | None:
-    """Files may repeat each other's time correlations. The first finite value of each is taken."""
-    given = [each for _, own in files if (each := own.arguments.get("time_correlations"))]
-    if not given:
-        return None
-    times = np.unique(np.concatenate([each.times for each in given]))
-    offsets = np.full((3, times.size), np.nan)
-    for each in given:
-        columns = np.searchsorted(times, each.times)
-        offsets[:, columns] = np.where(
-            np.isnan(offsets[:, columns]), each.offsets, offsets[:, columns]
-        )
-    return TimeCorrelations(times, offsets)

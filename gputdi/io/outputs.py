@@ -24,7 +24,7 @@ def check_output(path: FilePath, overwrite: bool, inputs: Iterable[Any] = ()) ->
     if not os.access(place.parent, os.W_OK):
         raise InputError(f"there is no permission to write in {place.parent}")
     for target in filter(os.path.exists, (place, partial_path(place))):
-        for source in _paths_among(inputs):
+        for source in paths_among(inputs):
             for number, each in enumerate(files_behind(source)):
                 if _same_file(each, target):
                     role = f"is read through the input {source}" if number else "is an input"
@@ -85,12 +85,13 @@ def drop_second_name(path: FilePath) -> None:
         partial_path(path).unlink()
 
 
-def _paths_among(inputs: Iterable[Any]) -> Iterator[FilePath]:
+def paths_among(inputs: Iterable[Any]) -> Iterator[FilePath]:
+    """The paths among some arguments, which may be lists of them, or anything else."""
     for each in inputs:
         if isinstance(each, str | os.PathLike):
             yield each
         elif isinstance(each, list | tuple):
-            yield from _paths_among(each)
+            yield from paths_among(each)
 
 
 def _same_file(first: FilePath, second: FilePath) -> bool:

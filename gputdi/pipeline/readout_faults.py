@@ -38,11 +38,22 @@ def faults_behind(
     fs, (before, after) = source.sampling.fs, pipeline.margins
     spans = [_samples(each, pipeline, fs) for each in findings.events if each.kind == "transient"]
     causes = merged((start - before, stop + after) for start, stop in spans)
+    return faults_within(causes, pipeline, source, backend, parallel_map)
+
+
+def faults_within(
+    spans: Sequence[Run],
+    pipeline: Pipeline,
+    source: ReadableRecord,
+    backend: str,
+    parallel_map: ParallelMap,
+) -> list[ReadoutFault]:
+    """The readouts' faults in some spans of the source's samples."""
     places = [
         (piece, epoch)
         for epoch, _ in pipeline.epochs
-        for cause in within(causes, epoch)
-        for piece in pieces_of(cause, _PIECE * search_step(fs))
+        for span in within(spans, epoch)
+        for piece in pieces_of(span, _PIECE * search_step(source.sampling.fs))
     ]
     early = tuple(takewhile(lambda step: not isinstance(step, Combine), pipeline.steps))
     settings = pipeline.settings

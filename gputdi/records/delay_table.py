@@ -13,7 +13,7 @@ from gputdi.records.links import by_link
 from gputdi.utils.aliases import Delays, LinkFunction, PerLink
 from gputdi.utils.arrays import Array, moved, namespace, to_host
 from gputdi.utils.checks import DELAY_DIGITS, real_array
-from gputdi.utils.limits import DELAY, Limit
+from gputdi.utils.limits import DELAY, TIME, Limit
 
 # Over this many seconds a cubic follows any orbit's delays to rounding.
 _KNOT_SPACING = 128.0
@@ -29,6 +29,22 @@ class Sampling(NamedTuple):
     t0: float
     fs: float
     size: int
+
+    def between(self, start: float | None, stop: float | None) -> tuple[int, int]:
+        """The samples from the time `start` up to, but not including, `stop`. None is an end."""
+        end = self.t0 + self.size / self.fs
+        start = self.t0 if start is None else TIME.checked("start", start)
+        stop = end if stop is None else TIME.checked("stop", stop)
+        first, last = (
+            min(max(math.ceil(round((time - self.t0) * self.fs, 6)), 0), self.size)
+            for time in (start, stop)
+        )
+        if first >= last:
+            raise InputError(
+                f"no sample lies from {start:.10g} s to {stop:.10g} s. Give times as in `times`, "
+                f"from {self.t0:.10g} s to {end:.10g} s"
+            )
+        return first, last
 
 
 class KnotTable(NamedTuple):

@@ -43,7 +43,7 @@ from gputdi.utils.arrays import (
     on_device,
     to_host,
 )
-from gputdi.utils.checks import flag
+from gputdi.utils.checks import flag, real_array
 from gputdi.utils.devices import explaining_a_full_gpu, usable_cupy
 from gputdi.utils.foreign import agreed_sampling, check_stated, time_axis
 from gputdi.utils.optional import optional_module
@@ -329,6 +329,38 @@ class Measurements:
             changes = {"delays": None, "ranging_ambiguity": None} | changes
         return dataclasses.replace(self, pseudoranges=changes.pop("pseudoranges", None), **changes)
 
+    def crop(self, start: float | None = None, stop: float | None = None) -> Measurements:
+        """Keep the samples from `start` up to, but not including, `stop`.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            In seconds, as in `times`. By default the record's own ends.
+
+        Returns
+        -------
+        Measurements
+            Its streams are views of these. It keeps the whole record's fit of any pseudoranges, and
+            all of its time correlations.
+
+        Raises
+        ------
+        InputError
+            If no sample lies in that span.
+
+        Examples
+        --------
+        >>> gputdi.simulate(3600).crop(600, 900).size
+        1200
+        """
+        first, last = sampling_of(self).between(start, stop)
+        if not isinstance(self.delays, MeasuredRanges):
+            return samples_of(self, first, last)
+        sampling = Sampling(self.t0 + first / self.fs, self.fs, last - first)
+        ranges = self.delays.within(sampling)
+        own = MeasuredRanges(ranges, sampling, self.delays.fit) if ranges else self.delays
+        return samples_of(self, first, last, delays=own)
+
     def to(self, device: str) -> Measurements:
         """Copy the streams to a device.
 
@@ -462,6 +494,25 @@ def dws_of(data: Measurements) -> dict[str, Any]:
 def sampling_of(data: Measurements) -> Sampling:
     """A record's t0, fs and size."""
     return Sampling(data.t0, data.fs, data.size)
+
+
+def samples_of(data: Measurements, start: int, stop: int, **changes: Any) -> Measurements:
+    """Some samples of a record, checked again, with any other arguments changed."""
+
+    def cut(links: Mapping[str, Array] | None) -> dict[str, Array] | None:
+        if links is None:
+            return None
+        return {k: v[start:stop] if v.size > 1 else v for k, v in links.items()}
+
+    given = streams_of(data) | dws_of(data)
+    given |= {name: getattr(data, name) for name in ("sci_beat_notes", "ref_beat_notes")}
+    if not callable(data.delays):
+        series = by_link("delays", data.delays, partial=True)
+        given["delays"] = {k: real_array("delays", v, unit="s") for k, v in series.items()}
+    with device_of(first_stream(data)):
+        return data.replace(
+            t0=data.t0 + start / data.fs, **{k: cut(v) for k, v in given.items()} | changes
+        )
 
 
 def with_streams(

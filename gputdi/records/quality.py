@@ -1,6 +1,6 @@
 """What is known of a record's quality: its events, its segments, and the map of its check."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
@@ -20,6 +20,8 @@ class Event(NamedTuple):
     | "range outlier" | the link | the number of samples |
     | "angle outlier" | the stream and the bench | the number of samples |
     | "time correlation outlier" | the spacecraft | the error, in seconds |
+    | "settling" | the fit of a stream that has too few data yet | NaN |
+    | "late packet" | all streams | the number of samples |
     """
 
     kind: str
@@ -30,6 +32,8 @@ class Event(NamedTuple):
 
 
 READOUT_FAULT = "readout fault"
+# In seconds: the rounding of the times at which two parts meet.
+_TOUCHING = 1e-3
 # In Hz. The lowest edge is above the Galactic foreground, and the highest within L1's passband.
 FLOOR_BANDS = (0.006, 0.02, 0.06, 0.14)
 
@@ -78,6 +82,29 @@ class Findings(NamedTuple):
     events: tuple[Event, ...] = ()
     segments: tuple[Segment, ...] = ()
     floor_map: tuple[Patch, ...] = ()
+
+
+def joined_findings(parts: Iterable[Findings]) -> Findings:
+    """The findings of all the parts. Events of one kind and place that touch are one event."""
+    events, segments, patches = (
+        list(dict.fromkeys(each for own in column for each in own))
+        for column in zip(Findings(), *parts, strict=True)
+    )
+    joined = list[Event]()
+    for event in sorted(events, key=lambda each: (each.kind, each.place, each.start)):
+        last = joined[-1] if joined else None
+        if (
+            last
+            and (last.kind, last.place) == (event.kind, event.place)
+            and event.start <= last.stop + _TOUCHING
+        ):
+            size = max(last.size, event.size, key=abs)
+            joined[-1] = last._replace(stop=max(last.stop, event.stop), size=size)
+        else:
+            joined.append(event)
+    joined.sort(key=lambda each: each.start)
+    patches.sort(key=lambda each: (each.combination, each.low, each.start))
+    return Findings(tuple(joined), tuple(sorted(segments)), tuple(patches))
 
 
 def shares_of(patches: Sequence[Patch]) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """What `process` returns."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -10,9 +9,9 @@ from typing import Any
 from gputdi.algebra.catalogue import combination
 from gputdi.algebra.combination import Combination
 from gputdi.errors import InputError, warn
+from gputdi.records.delay_table import Sampling
 from gputdi.records.metadata import metadata_of
 from gputdi.records.quality import Event, Findings, Patch, Segment
-from gputdi.utils import limits
 from gputdi.utils.aliases import FilePath
 from gputdi.utils.arrays import Array, namespace, on_arrays_device, on_device, to_host
 from gputdi.utils.checks import real_array
@@ -146,18 +145,9 @@ class TDI(Mapping[Any, Array]):
         TDI
             Its series are views of these. Events and verdicts outside the span are dropped.
         """
-        end = self.t0 + self.size / self.fs
-        start = self.t0 if start is None else limits.TIME.checked("start", start)
-        stop = end if stop is None else limits.TIME.checked("stop", stop)
-        first, last = (
-            min(max(math.ceil(round((time - self.t0) * self.fs, 6)), 0), self.size)
-            for time in (start, stop)
-        )
-        if first >= last:
-            raise InputError(
-                f"no sample lies from {start:.10g} s to {stop:.10g} s. Give times as in `times`, "
-                f"from {self.t0:.10g} s to {end:.10g} s"
-            )
+        first, last = Sampling(self.t0, self.fs, self.size).between(start, stop)
+        start = self.t0 if start is None else start
+        stop = self.t0 + self.size / self.fs if stop is None else stop
         findings = {
             name: tuple(
                 each._replace(start=max(each.start, start), stop=min(each.stop, stop))

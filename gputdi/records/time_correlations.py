@@ -1,5 +1,6 @@
 """What ground stations have measured of the three clocks."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,3 +40,17 @@ def checked_correlations(given: Any) -> TimeCorrelations | None:
         raise InputError(f"the times of time_correlations must rise, and lie from {TIME}")
     offsets = np.where(np.abs(offsets) <= TIME.most, offsets, np.nan)
     return TimeCorrelations(times, offsets) if np.isfinite(offsets).any() else None
+
+
+def joined_correlations(parts: Iterable[TimeCorrelations | None]) -> TimeCorrelations | None:
+    """Parts may repeat each other's time correlations. The first finite value of each is taken."""
+    if not (given := [each for each in parts if each]):
+        return None
+    times = np.unique(np.concatenate([each.times for each in given]))
+    offsets = np.full((3, times.size), np.nan)
+    for each in given:
+        columns = np.searchsorted(times, each.times)
+        offsets[:, columns] = np.where(
+            np.isnan(offsets[:, columns]), each.offsets, offsets[:, columns]
+        )
+    return TimeCorrelations(times, offsets)

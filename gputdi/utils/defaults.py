@@ -10,3 +10,5 @@ TILT_SPAN_LIMITS = (10_000.0, 43_200.0)
 L1_STEP = 2.5
 # In Hz: where a noise fit begins.
 NOISE_FIT_FROM = 3e-4
+# In seconds of data: how long a stream waits for a packet that is missing.
+PACKET_WAIT = 600.0

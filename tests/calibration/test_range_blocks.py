@@ -50,7 +50,7 @@ def test_only_the_blocks_near_a_fault_are_searched(xp, monkeypatch):
 def test_wraps_are_followed_from_stretch_to_stretch(tmp_path, monkeypatch):
     """A clock drifts by three wraps from what the orbits expect, and one stretch is empty."""
     monkeypatch.setattr(range_blocks, "_PIECE", 500)
-    monkeypatch.setattr("gputdi.calibration.delays._whole_wraps", lambda *_: np.zeros(6))
+    monkeypatch.setattr("gputdi.calibration.delays.whole_wraps", lambda *_: (np.zeros(6), True))
     orbits, period = Orbits.keplerian(), 1e-3
     data = tones.totals(tones.Arms(1e-3), 6000)
     leads = np.outer([1, 0, -1, 1, 0, -1], np.linspace(0, 3 * period, data.size))

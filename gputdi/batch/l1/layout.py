@@ -1,10 +1,12 @@
 """The groups that an L1 file has beside the combinations: light times, orbits and noise."""
 
 import math
+from collections.abc import Sequence
 
 import h5py
 import numpy as np
 
+from gputdi.algebra.catalogue import ETAS
 from gputdi.algebra.paths import LINKS
 from gputdi.io.mojito import describe_sampling
 from gputdi.io.resumable import allocate
@@ -13,6 +15,8 @@ from gputdi.model.sky import rotation
 from gputdi.records.delay_table import Sampling
 
 CHANNELS = ("X2", "Y2", "Z2", "A2", "E2", "T2")
+# The series that each dataset of flags covers.
+FLAG_GROUPS: dict[str, Sequence[str]] = {"tdi_flags": CHANNELS, "eta_flags": tuple(ETAS)}
 # In Hz. At 1 Hz they are 6 mHz apart, a fifth of the way from one null of X2 to the next.
 FREQUENCIES = np.geomspace(1e-5, 1.0, 2048)
 # In seconds: the step of the light times and the orbits.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -11,7 +11,7 @@ import h5py
 
 from gputdi.algebra.catalogue import ETAS
 from gputdi.batch.l1.filling import FILLS, fill_gaps
-from gputdi.batch.l1.layout import CHANNELS, describe_l1
+from gputdi.batch.l1.layout import CHANNELS, FLAG_GROUPS, describe_l1
 from gputdi.batch.l1.noise_estimates import estimate_noise
 from gputdi.batch.options import RunOptions, Workers
 from gputdi.batch.reading import open_measurements, with_static_orbits
@@ -26,7 +26,9 @@ from gputdi.pipeline.assembly import Pipeline, checked_request
 from gputdi.pipeline.downsampling import LARGEST_FACTOR
 from gputdi.pipeline.electronics import ElectronicsDelays
 from gputdi.pipeline.report import Report
+from gputdi.pipeline.stage import Request
 from gputdi.records.delay_table import Sampling
+from gputdi.records.metadata import Metadata
 from gputdi.records.result import TDI
 from gputdi.records.tilt import Couplings
 from gputdi.utils import defaults, limits
@@ -34,6 +36,7 @@ from gputdi.utils.aliases import FilePath, FilePaths, Progress
 
 # The largest denominator of a step in input samples. Each unit of it costs a pass of the filter.
 _FINEST_FRACTION = 100
+_SERIES: dict[str, Any] = {name: name for name in CHANNELS} | ETAS
 
 
 def l1_file(
@@ -145,10 +148,9 @@ def l1_file(
     """
     if fill is not None and fill not in FILLS:
         raise InputError(f"gaps are filled with {' or '.join(map(repr, FILLS))}, not with {fill!r}")
-    asked: dict[str, Any] = {name: name for name in CHANNELS} | ETAS
     options |= {"ttl": ttl, "ttl_span": ttl_span, "closure": closure}
     options |= {"electronics_delays": electronics_delays, "precision": precision}
-    checked_request(asked, order, **options)  # before the slow work of opening the input
+    checked_request(_SERIES, order, **options)  # before the slow work of opening the input
     run = RunOptions(
         output=output,
         backend=backend,
@@ -169,11 +171,17 @@ def l1_file(
             raise InputError(
                 "an L1 file holds orbits and light times", Fix("give them with {}", "orbits")
             )
-        tcb = metadata.timescale != "tcb"
-        factor = _factor(step, found.record.sampling.fs)
-        request = checked_request(asked, order, clock=True, tcb=tcb, downsample=factor, **options)
-        channels = tuple(request.combinations[name] for name in CHANNELS)
-        return run_to_file(found, replace(request, accuracy_of=channels), run, workers, _L1(fill))
+        request = l1_request(metadata, found.record.sampling.fs, step, order, options)
+        return run_to_file(found, request, run, workers, _L1(fill))
+
+
+def l1_request(
+    metadata: Metadata, fs: float, step: float, order: int, options: Mapping[str, Any]
+) -> Request:
+    """What L1 asks of the pipeline, for a record at `fs` Hz and outputs `step` seconds apart."""
+    own = {"clock": True, "tcb": metadata.timescale != "tcb", "downsample": _factor(step, fs)}
+    request = checked_request(_SERIES, order, **own, **options)
+    return replace(request, accuracy_of=tuple(request.combinations[name] for name in CHANNELS))
 
 
 class _L1(Product):
@@ -181,7 +189,7 @@ class _L1(Product):
         self.settings = {"product": "l1", "fill": fill, "tcb": True}
 
     def flag_groups(self, names: Sequence[str]) -> dict[str, Sequence[str]]:
-        return {"tdi_flags": CHANNELS, "eta_flags": tuple(ETAS)}
+        return FLAG_GROUPS
 
     def describe(self, root: h5py.Group, sampling: Sampling, pipeline: Pipeline) -> None:
         describe_l1(root, sampling, pipeline.metadata.orbits)
