@@ -121,7 +121,7 @@ def month(days: int) -> None:
     stream = gputdi.L1Stream()
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{day}.h5") for day in range(days)]
-        write_simulation(simulator, paths, False, None, None)
+        write_simulation(simulator, paths, False, None, lambda *_: None)
         for day, path in enumerate(paths):
             data, seconds = gputdi.read(path), []
             for start in data.t0 + np.arange(0, _DAY, 300):

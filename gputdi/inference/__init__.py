@@ -1,6 +1,7 @@
 """What can be read off a processed time series: its noise, and its sources."""
 
 from gputdi.errors import FitError
+from gputdi.inference.early_warning import early_warning
 from gputdi.inference.estimate import estimate
 from gputdi.inference.find_binaries import find_binaries
 from gputdi.inference.fisher import Forecast
@@ -26,6 +27,7 @@ __all__ = [
     "Likelihood",
     "NoiseBudget",
     "NoiseFit",
+    "early_warning",
     "estimate",
     "find_binaries",
     "fit_noise",

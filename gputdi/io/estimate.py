@@ -25,7 +25,7 @@ from gputdi.records.quality import Event
 from gputdi.utils.aliases import FilePath
 from gputdi.utils.arrays import to_host
 
-_ARRAYS = "samples", "log_likelihood"
+_ARRAYS = "samples", "log_likelihood", "sky_map"
 
 
 def write_estimate(fit: Estimate, path: FilePath, overwrite: bool) -> None:

@@ -95,6 +95,8 @@ class Estimate:
         The transients that are not this source, and whose times the fit took as gaps.
     warnings : tuple of str
         Every warning of the fit.
+    sky_map : ndarray or None
+        Of an early warning: the probability of each HEALPix pixel, in nested order and in ICRS.
 
     Examples
     --------
@@ -129,6 +131,7 @@ class Estimate:
     orbits: Orbits | None = None
     set_aside: tuple[Event, ...] = ()
     warnings: tuple[str, ...] = ()
+    sky_map: np.ndarray | None = None
 
     @property
     def snr(self) -> float:
@@ -153,6 +156,24 @@ class Estimate:
         shares = [(1 - probability) / 2, (1 + probability) / 2]
         lows, highs = np.quantile(self._flat_samples(), shares, axis=0).tolist()
         return {name: (low, high) for name, low, high in zip(self.mean, lows, highs, strict=True)}
+
+    def sky_area(self, probability: float = 0.9) -> float:
+        """Compute the least area of the `sky_map` that holds some probability.
+
+        Parameters
+        ----------
+        probability : float
+            The share of the posterior within the area.
+
+        Returns
+        -------
+        float
+            In square degrees.
+        """
+        if self.sky_map is None or not 0 < probability < 1:
+            raise InputError("this takes an early warning, and a probability between 0 and 1")
+        pixels = np.searchsorted(np.cumsum(np.sort(self.sky_map)[::-1]), probability) + 1
+        return float(pixels / self.sky_map.size * 360**2 / np.pi)
 
     def derived(self) -> dict[str, np.ndarray]:
         """Compute a galactic binary's chirp mass and distance, if its drift is measured.

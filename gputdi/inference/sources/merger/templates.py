@@ -60,7 +60,7 @@ class MergerTemplates:
     @cached_property
     def rough_surrogate(self) -> Surrogate:
         """What a search takes for the waveform, at any mass ratio and spins."""
-        return Surrogate.everywhere(self.like.waveform) if self.like.waveform else _rough_phenom()
+        return Surrogate.everywhere(self.like.waveform) if self.like.waveform else rough_phenom()
 
     def chart(self, time: float, priors: Priors | None = None) -> Chart:
         """The coordinates about a merger at this time in seconds."""
@@ -91,7 +91,7 @@ class MergerTemplates:
 
 
 @cache
-def _rough_phenom() -> Surrogate:
+def rough_phenom() -> Surrogate:
     """A user's waveform may change between fits, but the default one is fitted once."""
     return Surrogate.everywhere(None)
 
