@@ -16,6 +16,7 @@ nav:
   - estimation.md
   - catalogue.md
   - mergers.md
+  - live.md
   - missions.md
   - conventions.md
   - files.md

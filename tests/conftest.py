@@ -27,6 +27,7 @@ _CUDA = pytest.param("cuda", marks=pytest.mark.gpu)
 _PEERS = {
     *("arviz", "astropy", "bilby", "corner", "cuda", "distributed", "emcee", "eryn", "gwpy"),
     *("charset_normalizer", "lalsimulation", "pandas", "phenomxpy", "pytdi", "tables", "xarray"),
+    *("astropy_healpix", "healpy"),
 }
 _launches = []
 

@@ -13,7 +13,7 @@ from gputdi.model import Orbits
 from tests.support import ROOT, files
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "estimation", "catalogue", "mergers", "l1", "noise", "global-fit"
+SLOW_PAGES = "estimation", "catalogue", "mergers", "l1", "noise", "global-fit", "live"
 # test_package.py runs the tutorial from a wheel.
 TESTED_ELSEWHERE = ("tutorial",)
 
@@ -77,6 +77,13 @@ def test_predicted_noise(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     errors = example("predicted_noise.py", capsys, r"at most (\S+) percent")
     assert errors == pytest.approx([0] * 5, abs=15)
+
+
+@pytest.mark.slow
+def test_early_warning(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pulls = example("early_warning.py", capsys, r"off by (\S+)")
+    assert pulls == pytest.approx([0] * 6, abs=3)
 
 
 def test_own_arrays(capsys):

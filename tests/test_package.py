@@ -16,16 +16,17 @@ from tests.test_manual import blocks
 
 # What has been released. Names may be added, and never taken away.
 _PUBLIC = {
-    "gputdi": "BackendError BinaryPlan Combination DataWarning InputError Measurements Report "
-    "StrainPlan TDI TDIPlan TTLFit __version__ combination delay delay_chain fit_ttl "
+    "gputdi": "BackendError BinaryPlan Combination DataWarning InputError L1Stream Measurements "
+    "Report StrainPlan TDI TDIPlan TTLFit __version__ combination concatenate delay delay_chain "
+    "fit_ttl "
     "inference intermediate_variables l1_file model modes_to_tdi plots process process_file read "
     "read_orbits read_tdi search simulate strain_to_tdi",
     "gputdi.model": "BlackHoleBinary Clocks Flaw GalacticBinary Glitch Instrument Monochromatic "
     "Noise Orbits Sky Waveform link_response mission noise_covariance noise_spectra rank "
     "realistic response sensitivity",
     "gputdi.inference": "Catalogue Estimate FitError Forecast GlobalFit Likelihood NoiseBudget "
-    "NoiseFit estimate find_binaries fit_noise forecast global_fit noise_budget predict_noise "
-    "read_catalogue read_estimate read_global_fit sample_binaries snr spectrum",
+    "NoiseFit early_warning estimate find_binaries fit_noise forecast global_fit noise_budget "
+    "predict_noise read_catalogue read_estimate read_global_fit sample_binaries snr spectrum",
     "gputdi.plots": "budget_plot catalogue_plot corner_plot fit_plot global_fit_plot "
     "record_plot sensitivity_plot sky_plot space_time_diagram spectra_plot uncertainties_plot",
 }

@@ -45,6 +45,7 @@ def build_parser() -> ArgumentParser:
         (_budget, "split a channel's noise by cause, or predict it without data"),
         (_fit, "fit every merger, galactic binary and glitch of an L1 file, and its noise"),
         (_estimate, "fit a source: a steady line, a galactic binary or a black-hole merger"),
+        (_alert, "search the newest data for mergers that are still to come"),
         (_catalogue, "find all the resolvable galactic binaries in a band"),
         (_show, "print a combination and its clock correction"),
         (_search, "list all geometric combinations of a size"),
@@ -335,6 +336,27 @@ def _estimate(parser: ArgumentParser) -> None:
         "A steady source needs its angles, a binary a rough --frequency, and a merger nothing. "
         "What was simulated goes before these defaults. The model is a binary if the input holds a "
         "simulated one or is another program's, or with any flag that needs one.",
+    )
+
+
+def _alert(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", help="an output of l1, which may still grow, or any TDI in barycentric time")
+    flags.output(parser, "for each alert's JSON and its sky map", required=False, metavar="FOLDER")
+    add("-c", "--combination", action="append", metavar="NAME", help="default: A2 and E2, else XYZ")
+    add("--days", type=float, default=30.0, metavar="N", help="to search (default: %(default)g)")
+    flags.orbits(parser, "needed unless the input carries orbits")
+    flags.seed(parser)
+    flags.tdi_reading(parser)
+    flags.following(
+        parser,
+        "search again as the input grows. A candidate keeps its name, and is updated",
+        "the input has not changed for so many seconds",
+    ).add_argument(
+        "--every",
+        type=float,
+        metavar="S",
+        help=f"the seconds of new data between searches (default: {defaults.ALERT_EVERY:g})",
     )
 
 

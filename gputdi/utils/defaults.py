@@ -12,3 +12,5 @@ L1_STEP = 2.5
 NOISE_FIT_FROM = 3e-4
 # In seconds of data: how long a stream waits for a packet that is missing.
 PACKET_WAIT = 600.0
+# In seconds of new data: how often a growing file is searched for coming mergers.
+ALERT_EVERY = 3600.0

@@ -33,7 +33,8 @@ _SHAPES = np.array(
 _MODEL_ERROR = 0.015
 # The two frequencies are taken where these shares of the squared SNR lie later.
 _PIVOTS = 0.85, 0.15
-# They start within so many cycles between those times of the trigger's, and within this share.
+# They start within this share of the trigger's, and gain at most so many cycles on those by the
+# time that halves the squared SNR.
 _START_CYCLES = 1.0
 _START_SHARE = 0.25
 # The first fit takes the data that hold this share of the squared SNR.
@@ -43,7 +44,7 @@ _GROWTH = 4.0
 _WORTH_ADDING = 12.0
 # An alias is dropped if the log of its evidence is so far below the best's.
 _HOPELESS = 8.0
-_POINTS = 256
+_POINTS = 384
 # The samples are taken in so many rounds, this many moves apart.
 ROUNDS = 8
 _MOVES_APART = 3
@@ -157,7 +158,8 @@ class Fitter:
         f = Tracks(TYPICAL_SHAPE[None]).frequencies(
             self._reference.masses, self.trigger.wait + ages[None]
         )[0][0]
-        reach = np.minimum(_START_CYCLES / (ages[0] - ages[1]) / f, _START_SHARE)
+        apart = np.abs(ages - self._age_with(0.5, self._first_gathered)) + self.data.step
+        reach = np.minimum(_START_CYCLES / apart / f, _START_SHARE)
         box = np.hstack([np.log(f) + np.outer([-1, 1], reach), _SHAPES])
         last = self._first_gathered.size - 1
         aliases = _hopeful(

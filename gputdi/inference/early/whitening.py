@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from gputdi.errors import InputError
+from gputdi.inference.early.lines import lines_in
 from gputdi.inference.early.noise_level import measured_ratios
 from gputdi.inference.noise.covariance import LOWEST_MODELLED, checked_noise
 from gputdi.inference.residual import Residual
@@ -102,7 +103,7 @@ class Whitened:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The whitened data, as (channels, samples)."""
+        """The whitened data without their lines, as (channels, samples)."""
         from scipy.signal import fftconvolve
 
         values = np.zeros(self._flattened.shape)
@@ -111,7 +112,7 @@ class Whitened:
             values[:, start:stop] = fftconvolve(self._flattened[:, start:stop], taps, axes=1)[
                 :, :size
             ]
-        return values
+        return values - lines_in(values, self.weights > 0, self.step)
 
     @cached_property
     def gains(self) -> np.ndarray:

@@ -1,0 +1,109 @@
+"""gputdi alert"""
+
+import math
+import os
+import time
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from gputdi.errors import Fix, InputError
+from gputdi.inference import early_warning
+from gputdi.io.alerts import ACTIVE, AlertFolder, described_alert
+from gputdi.io.tdi import open_tdi
+from gputdi.records.metadata import metadata_of
+from gputdi.records.result import TDI
+from gputdi.spectra.tapers import longest_run
+from gputdi.utils import defaults, limits
+from gputdi.utils.arrays import runs_of
+
+# In seconds: the time between two looks at the input.
+_POLL = 0.5
+_HOUR = 3600.0
+# In seconds. A file that grows is first searched once it has so much without a gap.
+_LEAST_DATA = 10_000.0
+
+
+def run(arguments: Namespace) -> None:
+    """Search a file, once or whenever it has grown, and write the alerts."""
+    for name in ("idle", "every"):
+        if getattr(arguments, name) is not None and not arguments.follow:
+            raise InputError(f"--{name} needs --follow")
+    limits.SEARCHED_DAYS.checked("--days", arguments.days)
+    folder = None if arguments.output is None else AlertFolder(arguments.output)
+    if arguments.follow and folder is None:
+        raise InputError("--follow keeps its candidates in a folder; name one with -o")
+    if folder and folder.candidates and not (arguments.overwrite or arguments.follow):
+        raise InputError(
+            f"{arguments.output} holds alerts already",
+            Fix("update them with {}", "follow", True),
+            Fix("replace them with {}", "overwrite", True),
+        )
+    is_fresh = arguments.overwrite
+    for tdi in _as_it_grows(arguments) if arguments.follow else [_newest(arguments)]:
+        alerts = early_warning(tdi, arguments.combination, days=arguments.days, seed=arguments.seed)
+        end, mission = tdi.t0 + tdi.size / tdi.fs, metadata_of(tdi).mission
+        print(f"Coming mergers in the data up to t = {end:.12g} s: {len(alerts)}")
+        if folder is None:
+            contents = {
+                f"merger {k}": described_alert(each, mission) for k, each in enumerate(alerts, 1)
+            }
+        else:
+            if is_fresh:
+                folder.clear()
+            contents = {
+                name: folder.candidates[name] for name in folder.update(alerts, mission, end)
+            }
+        for name, content in contents.items():
+            print(_in_words(name, content, end))
+        print(end="", flush=True)
+        is_fresh = False
+
+
+def _newest(arguments: Namespace) -> TDI:
+    """The days to search, in memory, so that the file may be replaced meanwhile."""
+    reading = {name: getattr(arguments, name) for name in ("orbits", "generation", "zeros")}
+    with open_tdi(arguments.input, **reading) as tdi:
+        part = tdi.crop(tdi.t0 + tdi.size / tdi.fs - 86400 * arguments.days)
+        return replace(part, _series={name: row[:] for name, row in part.items()})
+
+
+def _as_it_grows(arguments: Namespace) -> Iterator[TDI]:
+    """The input whenever it has grown enough, and once more when it has stopped."""
+    idle = math.inf if arguments.idle is None else limits.IDLE.checked("--idle", arguments.idle)
+    every = defaults.ALERT_EVERY if arguments.every is None else arguments.every
+    every = limits.DURATION.checked("--every", every)
+    searched, state, changed_at, waiting = -math.inf, None, time.monotonic(), None
+    while (is_live := time.monotonic() - changed_at < idle) or waiting:
+        if (
+            os.path.exists(arguments.input)
+            and (now := os.stat(arguments.input).st_mtime_ns) != state
+        ):
+            state, changed_at, waiting = now, time.monotonic(), _newest(arguments)
+        end = waiting.t0 + waiting.size / waiting.fs if waiting else searched
+        if waiting and end > searched and (end >= searched + every or not is_live):
+            if longest_run(runs_of([~waiting.flags])) >= _LEAST_DATA * waiting.fs:
+                yield waiting
+                searched, changed_at = end, time.monotonic()
+            waiting = None
+        elif not is_live:
+            waiting = None
+        time.sleep(_POLL)
+    if searched == -math.inf:
+        raise InputError(f"{arguments.input} never held {_LEAST_DATA:g} s of data without a gap")
+
+
+def _in_words(name: str, alert: Mapping[str, Any], end: float) -> str:
+    if alert.get("status", ACTIVE) != ACTIVE:
+        return f"  {name}: {alert['status']}"
+    arrival, mass = alert["arrival_time"], alert["chirp_mass"]
+    median, low, high = ((arrival[key] - end) / _HOUR for key in ("median", "low", "high"))
+    return (
+        f"  {name}: SNR {alert['snr']:.3g}, false alarms a year "
+        f"{alert['false_alarm_rate_per_year']:.1g}\n"
+        f"    merges in {median:.4g} h (90%: {low:.4g} to {high:.4g}), "
+        f"at t = {arrival['median']:.0f} s\n"
+        f"    chirp mass {mass['median']:.3g} suns ({mass['low']:.3g} to {mass['high']:.3g}), "
+        f"within {alert['sky_area_deg2']['90']:.0f} square degrees"
+    )
