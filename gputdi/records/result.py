@@ -159,7 +159,10 @@ class TDI(Mapping[Any, Array]):
         }
         return dataclasses.replace(
             self,
-            _series={key: series[..., first:last] for key, series in self.items()},
+            # A series on disk takes only a plain slice.
+            _series={
+                k: x[first:last] if len(x.shape) == 1 else x[:, first:last] for k, x in self.items()
+            },
             t0=self.t0 + first / self.fs,
             metadata={**self.metadata, **findings},
         )

@@ -1,7 +1,7 @@
 """By how much whitened data are louder than they should be, at each frequency.
 
-The Galaxy's faint binaries count as noise, since a chirp passes them all. The level is a median over the
-latest times, which a transient or the last days of an inspiral hardly move.
+The Galaxy's faint binaries count as noise, since a chirp passes them all. The level is a median
+over the latest times, which a transient or the end of an inspiral hardly moves.
 """
 
 from itertools import pairwise

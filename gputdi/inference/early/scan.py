@@ -42,8 +42,9 @@ _BINS = 96
 _NORMS = 7
 # The harmonics that may be the loudest.
 LOUD_HARMONICS = 2, 3, 4
-# The independent trials for each mass and wait that is tried. Noise alone gives 0.5 to 1.
-_INDEPENDENT = 1.0
+# A false alarm allows for noise with so many times the power that was measured. That covers the
+# measurement's error, and what is left of the Galaxy's lines.
+_DOUBT = 1.12
 # So many of the highest peaks are tried with all the loud harmonics.
 _FOLLOWED = 2
 # That tries masses up to this share off, since the harmonics' chirps differ a little.
@@ -131,11 +132,13 @@ class Scan:
 
         peaks = [max(self._peaks(band), key=_height, default=None) for band in pairwise(_WAITS)]
         found = sorted(filter(None, peaks), key=_height, reverse=True)
-        trials, rated = _INDEPENDENT * self._trials, []
+        trials, rated = self._trials, []
         for number, peak in enumerate(found):
-            chance = chdtrc(FREEDOM, peak.statistic)
+            chance = chdtrc(FREEDOM, peak.statistic / _DOUBT)
             if number < _FOLLOWED:
-                together = chdtrc(FREEDOM * len(LOUD_HARMONICS), self._with_harmonics(peak))
+                together = chdtrc(
+                    FREEDOM * len(LOUD_HARMONICS), self._with_harmonics(peak) / _DOUBT
+                )
                 # Each alias is a trial, and the finer chirps of its harmonics make more of them.
                 chance = min(chance, sum(LOUD_HARMONICS) ** 1.5 * together)
             rated.append(peak._replace(false_alarm=min(2 * trials * float(chance), 1.0)))

@@ -22,9 +22,9 @@ THRESHOLD = 1e-4
 # In seconds. A transient that ends so soon before the next, or before the end, leads up to that.
 _CHAINED = 5000.0
 # The search stops after so many scans.
-_MOST_SCANS = 6
+_MOST_SCANS = 8
 # It stops after so many scans in a row that found only what is no inspiral.
-_MOST_VETOES = 3
+_MOST_VETOES = 4
 # An inspiral is fitted anew if the noise without it differs by this factor.
 _LIFTED = 1.6
 # What a loud inspiral leaves has a wait within this share of its own.
@@ -98,27 +98,23 @@ class _Search:
         vetoes = 0
         for _ in range(_MOST_SCANS):
             triggers = Scan(self.data, self.values, self.response).triggers()
-            loud = [
-                each for each in triggers if each.false_alarm < THRESHOLD and self._is_new(each)
-            ]
-            culprits = []
-            for trigger in loud:
-                fitter = Fitter(self.data, self.values, self.response, trigger)
-                if span := culprit(self.data, self.values, fitter.triggered_signal()):
-                    culprits.append(span)
-                elif found := self._fitted(trigger):
-                    vetoes = 0
-                    yield found
-                    break
-            else:
+            # Whatever makes the loudest trigger lifts the others too, so only that one is judged.
+            trigger = next(filter(self._is_new, triggers), None)
+            if trigger is None or trigger.false_alarm >= THRESHOLD:
+                return
+            signal = Fitter(self.data, self.values, self.response, trigger).triggered_signal()
+            if span := culprit(self.data, self.values, signal):
                 vetoes += 1
-                if not (culprits and (is_patient or self.waves) and vetoes < _MOST_VETOES):
+                if vetoes == _MOST_VETOES or not (is_patient or self.waves):
                     return
-                start, stop = culprits[0]
-                self.set_aside += (
-                    Event("transient", start, stop, "the search", loud[0].statistic ** 0.5),
-                )
-                self.data = self.data.weighted((self.data.times < start) | (self.data.times > stop))
+                self.set_aside += (Event("transient", *span, "the search", trigger.statistic**0.5),)
+                times = self.data.times
+                self.data = self.data.weighted((times < span[0]) | (times > span[1]))
+            elif found := self._fitted(trigger):
+                vetoes = 0
+                yield found
+            else:
+                return
 
     def _is_new(self, trigger: Trigger) -> bool:
         waits = [wave.inspiral.waits.item() for wave in self.waves]
