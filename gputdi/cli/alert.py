@@ -42,6 +42,10 @@ def run(arguments: Namespace) -> None:
         )
     is_fresh = arguments.overwrite
     for tdi in _as_it_grows(arguments) if arguments.follow else [_newest(arguments)]:
+        print(
+            f"Searching {tdi.size / tdi.fs / 86400:.3g} days, which takes up to a minute",
+            flush=True,
+        )
         alerts = early_warning(tdi, arguments.combination, days=arguments.days, seed=arguments.seed)
         end, mission = tdi.t0 + tdi.size / tdi.fs, metadata_of(tdi).mission
         print(f"Coming mergers in the data up to t = {end:.12g} s: {len(alerts)}")

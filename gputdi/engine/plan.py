@@ -153,12 +153,16 @@ def _tree(combinations: tuple[Combination, ...]) -> Tree:
     return build_tree([terms_of(value) for value in combinations])
 
 
+class TooShortError(InputError):
+    """A record has too few samples for the shifts of a pipeline."""
+
+
 def check_length(
     size: int, margins: tuple[int, int], values: Iterable[Combination], order: int
 ) -> None:
     """Refuse a record of `size` samples if the margins would leave none."""
     if size <= sum(margins):
-        raise InputError(
+        raise TooShortError(
             f"the record is shorter than the combination: it has {size} samples, and "
             f"{', '.join(map(str, values))} at order {order} needs at least "
             f"{sum(margins) + 1}. Give a longer record, and check that the delays are in seconds"

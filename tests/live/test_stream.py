@@ -215,3 +215,27 @@ def test_a_bad_packet_is_refused_and_the_stream_goes_on(packets):
 def test_bad_options_are_refused_at_once(options):
     with pytest.raises(InputError):
         L1Stream(**options)
+
+
+def test_clocks_that_are_minutes_apart(tmp_path):
+    lisa = realistic(Instrument(clocks=gputdi.model.Clocks(offsets=(0, 0, 100))), duration=4000)
+    data = gputdi.simulate(4000, instrument=lisa, total=True)
+    found, expected = streamed(data, [300], ttl=lisa.ttl).tdi, batch(data, tmp_path, ttl=lisa.ttl)
+    ours, theirs = (each.crop(1000, 3000)["T2"] for each in (found, expected))
+    assert (ours - theirs).std() < 0.03 * theirs.std()
+
+
+def test_a_link_that_is_dark_from_the_start_is_named():
+    data = simulated(1200, [Flaw("dark_arm", 0, duration=1100, link="23")])
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        packet = data.crop(0, 900)
+    with pytest.warns(DataWarning, match="Y2, Z2, A2, E2, T2 are NaN from the start"):
+        assert np.isfinite(L1Stream().push(packet)["X2"]).all()
+
+
+def test_a_last_packet_far_after_the_rest_is_named(packets):
+    stream = L1Stream()
+    for packet in (*packets[:3], packets[19]):
+        stream.push(packet)
+    with pytest.warns(DataWarning, match="the last 300 s of data lie 4800 s after"):
+        stream.close()

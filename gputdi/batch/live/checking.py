@@ -56,7 +56,9 @@ class RunningCheck:
             for each in found.events
             if each.kind in _OF_THE_CHECK and each.stop > self.checked and each.start < horizon
         )
-        warn_of_findings(recent, found._replace(events=events))
+        # The first hours are mostly unsettled, which is no fault of any gaps.
+        if events or recent.size / recent.fs > _CONTEXT:
+            warn_of_findings(recent, found._replace(events=events))
         self.checked = horizon
         if not is_last and horizon - max(self.judged, recent.t0) < _BLOCK:
             return Findings(events)

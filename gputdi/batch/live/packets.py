@@ -21,6 +21,8 @@ from gputdi.utils.intervals import Run, within
 
 # In seconds. A packet that lies further ahead is likelier to have a wrong time.
 _LONGEST_GAP = 60 * 86400.0
+# In seconds. So may a last few that lie further than this after the rest.
+_SUSPECT_GAP = 3600.0
 # So many of the latest gaps are remembered, to tell a late packet from a repeated one.
 _GAPS_KEPT = 1000
 
@@ -134,6 +136,11 @@ class Sequencer:
                 newest = max(a + own.sampling.size for a, own in self._pending)
                 if not is_last and newest - start < self.wait * self.fs:
                     return
+                if is_last and start - self.end > _SUSPECT_GAP * self.fs:
+                    warn(
+                        f"the last {(newest - start) / self.fs:g} s of data lie "
+                        f"{(start - self.end) / self.fs:g} s after all the rest. Check their time"
+                    )
                 self.gaps = [*self.gaps[1 - _GAPS_KEPT :], (self.end, start)]
                 missing, self.end = start - self.end, start
                 yield missing

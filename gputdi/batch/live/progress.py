@@ -1,7 +1,7 @@
 """Takes a record through the stages of `l1`, as its samples come in order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
@@ -20,8 +20,9 @@ from gputdi.calibration.readout_faults import ReadoutFault
 from gputdi.calibration.segments import lit_runs, steady_stretches
 from gputdi.calibration.source import InMemory
 from gputdi.engine.devices import running_on
+from gputdi.engine.plan import TooShortError
 from gputdi.engine.uploads import on_backend
-from gputdi.errors import InputError, holding_warnings
+from gputdi.errors import InputError, holding_warnings, warn
 from gputdi.pipeline.assembly import Pipeline, assemble, plan_stages
 from gputdi.pipeline.downsampling import Decimate, Downsampling
 from gputdi.pipeline.readout_faults import blanking, faults_within, with_faults
@@ -34,7 +35,7 @@ from gputdi.records.result import TDI
 from gputdi.records.series import sample_at
 from gputdi.records.tilt import TTLFit
 from gputdi.utils import defaults
-from gputdi.utils.arrays import Array
+from gputdi.utils.arrays import Array, namespace
 from gputdi.utils.intervals import pieces_of
 
 # All these are in seconds.
@@ -170,7 +171,13 @@ class Progress:
             return self._gap(self._last_output(ahead, after), events)
         data = on_backend(data, self._backend)
         with running_on(self._backend, first_stream(data)):
-            pipeline, found = self._planned(data, start)
+            try:
+                pipeline, found = self._planned(data, start)
+            except TooShortError:
+                # Clocks that are far apart need a longer window, which later data will bring.
+                if recent.end - start >= self._samples(_SLICE):
+                    raise
+                return None
             self._margins, self._lost_seconds = pipeline.margins, pipeline.lost_seconds(recent.fs)
             rows = self._final_rows(pipeline, data, start, ahead)
         if not rows:
@@ -178,6 +185,8 @@ class Progress:
         # An event is listed once it can no longer change.
         final = math.inf if ahead is None else recent.stamp(recent.end) - ahead
         events += [event for event in found if event.stop < final]
+        if self._blank is None:
+            _warn_of_empty_channels(dict(zip(self._request.combinations, rows, strict=True)))
         self._blank = TDI(
             _series={},
             combinations=self._request.combinations,
@@ -278,6 +287,12 @@ class Progress:
         series = dict(zip(blank.combinations, rows, strict=True))
         metadata = {**blank.metadata, "events": tuple(events)}
         return replace(blank, _series=series, t0=t0, metadata=metadata)
+
+
+def _warn_of_empty_channels(rows: Mapping[str, Array]) -> None:
+    empty = [name for name in CHANNELS if not namespace(rows[name]).isfinite(rows[name]).any()]
+    if 0 < len(empty) < len(CHANNELS):
+        warn(f"{', '.join(empty)} are NaN from the start, for as long as a link has no data")
 
 
 def _with_dark_links(overview: Overview) -> Overview:

@@ -44,7 +44,7 @@ _GROWTH = 4.0
 _WORTH_ADDING = 12.0
 # An alias is dropped if the log of its evidence is so far below the best's.
 _HOPELESS = 8.0
-_POINTS = 384
+_POINTS = 320
 # The samples are taken in so many rounds, this many moves apart.
 ROUNDS = 8
 _MOVES_APART = 3

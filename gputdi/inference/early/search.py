@@ -25,7 +25,7 @@ _CHAINED = 5000.0
 _MOST_SCANS = 8
 # It stops after so many scans in a row that found only what is no inspiral.
 _MOST_VETOES = 4
-# An inspiral is fitted anew if the noise without it differs by this factor.
+# An inspiral is fitted anew if the noise without it raises its squared SNR by this factor.
 _LIFTED = 1.6
 # What a loud inspiral leaves has a wait within this share of its own.
 _SAME_WAIT = 0.15
@@ -58,7 +58,7 @@ def inspirals_in(
         aside = tuple(each for each in transients if each not in kept)
         cleaned = residual.with_gaps_at(aside)
         # The second pass starts from a spectrum that is nearly white, and so leaks no more.
-        data = Whitened.of(cleaned, mix, levels, f).corrected()[0].corrected()[0]
+        data = Whitened.of(cleaned, mix, levels, f).corrected().corrected()
         search = _Search(data, cleaned, mix, noise, random, aside)
         if found := list(search.inspirals(is_patient=not kept)):
             return found
@@ -90,8 +90,11 @@ class _Search:
     def _take(self, data: Whitened) -> None:
         """Go on with the data under another whitening, less the waves that are known."""
         self.data = data
-        self.response = Response.of(data, self.residual.combinations, self.mix, self.noise.orbits)
+        self.response = self._response_of(data)
         self.values = data.values - sum(wave(data, self.response) for wave in self.waves)
+
+    def _response_of(self, data: Whitened) -> Response:
+        return Response.of(data, self.residual.combinations, self.mix, self.noise.orbits)
 
     def inspirals(self, is_patient: bool) -> Iterator[Found]:
         """If it `is_patient`, what is no inspiral is cut out, and the scan is repeated."""
@@ -126,12 +129,12 @@ class _Search:
         ):
             return None
         signal = fit.wave(self.data, self.response)
-        data, change = self.data.corrected(self.data.values - self.values + signal)
-        if change > _LIFTED:
-            before = (signal**2 * self.data.weights).sum()
+        data = self.data.corrected(self.data.values - self.values + signal)
+        rewhitened = fit.wave(data, self._response_of(data))
+        gain = (rewhitened**2 * data.weights).sum() / (signal**2 * data.weights).sum()
+        if gain > _LIFTED:
             self._take(data)
-            after = (fit.wave(data, self.response) ** 2 * data.weights).sum()
-            louder = trigger._replace(statistic=trigger.statistic * after / before)
+            louder = trigger._replace(statistic=trigger.statistic * gain)
             fit = (
                 Fitter(self.data, self.values, self.response, louder).posterior(self.random) or fit
             )

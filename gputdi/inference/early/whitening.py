@@ -120,15 +120,10 @@ class Whitened:
         second = [_gains_of(taps, 1 / self.step, self.f) for taps in self._second_filters]
         return np.asarray(self._first_gains * np.array(second))
 
-    def corrected(self, signals: np.ndarray | float = 0.0) -> tuple["Whitened", float]:
-        """The data under the noise that they show beside some whitened signals.
-
-        The number is the largest factor by which the noise's power has changed.
-        """
+    def corrected(self, signals: np.ndarray | float = 0.0) -> "Whitened":
+        """The data under the noise that they show beside some whitened signals."""
         ratios = measured_ratios(self.values - signals, self.weights > 0, self.step, self.f)
-        return replace(self, _spectra=self._spectra * ratios), float(
-            np.exp(np.abs(np.log(ratios)).max())
-        )
+        return replace(self, _spectra=self._spectra * ratios)
 
     def weighted(self, factors: np.ndarray) -> "Whitened":
         """The same data, with a factor on each sample's weight."""

@@ -10,7 +10,7 @@ Densities: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 # Each step keeps this share of the points' effective number.
 _KEPT = 0.5
-_MOVES = 6
+_MOVES = 4
 # The moves' steps range over this factor, since the cloud may be curved or in parts.
 _STEP_RANGE = 8.0
 
