@@ -21,7 +21,7 @@ _PIXELS_AT_ONCE = 1024
 
 def sky_map(fit: Posterior, values: np.ndarray, response: Response, frame: str) -> np.ndarray:
     """In the nested order of HEALPix, in ICRS. `frame` is that of the orbits."""
-    overlaps, gram, variance = _sums(fit, values, response)
+    overlaps, gram = _sums(fit, values, response)
     count = overlaps.size // 5
     tensors = polarizations(
         wave_axes(*pixel_angles(np.arange(12 * NSIDE**2))) @ rotation("icrs", frame)
@@ -30,9 +30,9 @@ def sky_map(fit: Posterior, values: np.ndarray, response: Response, frame: str) 
     for start, stop in pieces_of((0, len(tensors)), _PIXELS_AT_ONCE):
         maps = np.einsum("ab,njp->najbp", np.eye(count), tensors[start:stop])
         maps = maps.reshape(stop - start, overlaps.size, -1)
-        # Two amplitudes carry the power of five.
-        variances = np.full(stop - start, 2.5 * variance)
-        logs.append(integrated(overlaps @ maps, maps.swapaxes(1, 2) @ gram @ maps, variances))
+        grams = maps.swapaxes(1, 2) @ gram @ maps
+        # Each sky has the prior that gives the SNR, as a prior on the log of the distance would.
+        logs.append(integrated(overlaps @ maps, grams, fit.likelihood.variances(grams)))
     probabilities = np.exp(np.concatenate(logs) - np.max(logs))
     return np.asarray(probabilities / probabilities.sum())
 
@@ -48,13 +48,8 @@ def pixel_angles(
     return longitude.rad, latitude.rad
 
 
-def _sums(
-    fit: Posterior, values: np.ndarray, response: Response
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The amplitudes' overlaps and Gram matrix, less what the inspiral's own changes could mimic.
-
-    The third is the amplitudes' prior variance.
-    """
+def _sums(fit: Posterior, values: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitudes' overlaps and Gram matrix, less what the inspiral's changes could mimic."""
     data, wave = fit.data, fit.wave
     roots = np.sqrt(data.weights * (data.times >= data.end - fit.likelihood.span))
     kept = np.flatnonzero(roots)
@@ -81,5 +76,4 @@ def _sums(
     root = np.linalg.cholesky(changes @ changes.T + np.eye(len(changes)))
     shared = np.linalg.solve(root, changes @ basis.T)
     explained = np.linalg.solve(root, changes @ measured)
-    variance = fit.likelihood.variances(gram[None]).item()
-    return basis @ measured - explained @ shared, gram - shared.T @ shared, variance
+    return basis @ measured - explained @ shared, gram - shared.T @ shared
