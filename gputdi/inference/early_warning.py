@@ -1,5 +1,7 @@
 """`early_warning`: the mergers that a record shows to be coming."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -19,7 +19,7 @@ _LEAST_RESET = 1e-3
 _RUNNING_OFF = 3e-8
 
 
-class Trend(NamedTuple):
+class RangeTrend(NamedTuple):
     """By link, a straight line for the pseudorange less the light time. NaN if none is known."""
 
     times: np.ndarray  # (6,): the stamps at which the lines were taken, in seconds
@@ -27,25 +27,25 @@ class Trend(NamedTuple):
     rates: np.ndarray  # (6,)
 
     @staticmethod
-    def unknown() -> "Trend":
-        return Trend(*np.full((3, len(LINKS)), np.nan))
+    def unknown() -> "RangeTrend":
+        return RangeTrend(*np.full((3, len(LINKS)), np.nan))
 
     @staticmethod
-    def of(fit: Any, orbits: DelayedOrbits, times: np.ndarray) -> "Trend":
+    def of(fit: Any, orbits: DelayedOrbits, times: np.ndarray) -> "RangeTrend":
         """From a fit of the pseudoranges, at a time for each link, or NaN for a link without."""
         at = np.nan_to_num(times, nan=np.nanmax(times))
         surpluses, rates = fit(at) - orbits(at), fit.rates(at) - orbits.rates(at)
-        return Trend(times, np.diag(surpluses) + 0 * times, np.diag(rates) + 0 * times)
+        return RangeTrend(times, np.diag(surpluses) + 0 * times, np.diag(rates) + 0 * times)
 
     @staticmethod
-    def of_clocks(clocks: ClockFit, orbits: DelayedOrbits) -> "Trend":
+    def of_clocks(clocks: ClockFit, orbits: DelayedOrbits) -> "RangeTrend":
         """From the end of an earlier output's fit of the clocks."""
         time = clocks.times[-1]
         offsets, later = clocks(np.array([time, time + 1])).T
         rates = later - offsets
         stamps = time + orbits.seconds + LEADS.clip(0) @ offsets
         sent = -LEADS.clip(None, 0) @ rates * orbits(stamps[:1])[:, 0]
-        return Trend(stamps, LEADS @ offsets + sent, LEADS @ rates)
+        return RangeTrend(stamps, LEADS @ offsets + sent, LEADS @ rates)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The surpluses as (6, n), at times (n,) or (6, n)."""
@@ -57,7 +57,7 @@ class LiveClocks:
     """`resets` has a row for each: the stamps between which it fell, and the three jumps."""
 
     def __init__(self) -> None:
-        self.trend = Trend.unknown()
+        self.trend = RangeTrend.unknown()
         self.resets = list[list[float]]()
         self._ground: TimeCorrelations | None = None
 
@@ -88,7 +88,7 @@ class LiveClocks:
                 offsets[:, is_unsure] = np.nan
         return TimeCorrelations(times, offsets)
 
-    def follow(self, new: Trend, start: float) -> list[Event]:
+    def follow(self, new: RangeTrend, start: float) -> list[Event]:
         """Take the trend of a window that begins at a stamp, and note a reset since the last."""
         old, events = self.trend, []
         steps = new.surpluses - old(new.times[:, None])[:, 0]
@@ -106,5 +106,5 @@ class LiveClocks:
                     Event("clock reset", *span, f"spacecraft {clock + 1}", float(jumps[clock]))
                     for clock in np.flatnonzero(jumps)
                 ]
-        self.trend = Trend(*np.where(np.isfinite(new.times), new, old))
+        self.trend = RangeTrend(*np.where(np.isfinite(new.times), new, old))
         return events

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gputdi.algebra.paths import LINKS
-from gputdi.batch.live.clocks import LiveClocks, Trend
+from gputdi.batch.live.clocks import LiveClocks, RangeTrend
 from gputdi.batch.live.curvature import steadied
 from gputdi.batch.live.window import Window
 from gputdi.calibration.delays import DelayedOrbits, clock_lead, whole_wraps
@@ -94,7 +94,7 @@ class LiveRanges:
         times = np.array([own[-1] if own.size > least else np.nan for own in first_epoch])
         events = []
         if np.isfinite(times).any():
-            trend = Trend.of(fit.fits[0], self._orbits, times)
+            trend = RangeTrend.of(fit.fits[0], self._orbits, times)
             events = self.clocks.follow(trend, self._t0 + start / self._fs)
         return steadied(fit, self._orbits, measured), events
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.batch.live.clocks import Trend
+from gputdi.batch.live.clocks import RangeTrend
 from gputdi.batch.live.packets import Sequencer
 from gputdi.batch.live.progress import Progress
 from gputdi.records.result import TDI
@@ -40,7 +40,10 @@ def restore(state: dict[str, Any], tail: TDI, sequencer: Sequencer, progress: Pr
     progress.origin, progress.seams.done = state["origin"], state["done"]
     progress.shift = state["shift"]
     ranges.offsets = np.array(state["range_offsets"])
-    ranges.clocks.trend, ranges.clocks.resets = Trend(*np.array(state["trend"])), state["resets"]
+    ranges.clocks.trend, ranges.clocks.resets = (
+        RangeTrend(*np.array(state["trend"])),
+        state["resets"],
+    )
     if progress.tilt:
         progress.tilt.behind = state["tilt_seconds"]
     progress.check.checked, progress.check.judged = state["checked"], state["judged"]

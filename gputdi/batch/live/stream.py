@@ -8,7 +8,7 @@ from typing import Any
 
 from gputdi.algebra.catalogue import ETAS
 from gputdi.batch.l1.product import l1_request
-from gputdi.batch.live.clocks import Trend
+from gputdi.batch.live.clocks import RangeTrend
 from gputdi.batch.live.packets import Packet, Sequencer
 from gputdi.batch.live.progress import Progress
 from gputdi.batch.live.recent import Recent
@@ -54,9 +54,24 @@ class L1Stream:
         has fitted better ones.
     eta : bool
         Whether the parts hold the six eta too.
-    ttl, ttl_span, step, closure, order, backend, electronics_delays, precision, **options
-        As in `l1_file`. A fit of the tilt takes the last `ttl_span` seconds, by default 10,000. The
-        default back end is that of the packets' device.
+    ttl : bool, TTLFit, mapping or array
+        Subtract tilt-to-length noise and ranging biases: fitted ones, or known as in `l1_file`.
+    ttl_span : float, optional
+        The newest seconds that a fit of the tilt takes, by default 10,000.
+    step : float
+        The seconds between the output's samples.
+    closure : {"auto", True, False}
+        Whether to remove readout noise from the sidebands before clock subtraction.
+    order : int
+        The order of the Lagrange interpolation, from 1 to 95.
+    backend : {"cuda", "cpu", "numpy"}, optional
+        By default that of the packets' device.
+    electronics_delays : mapping or False, optional
+        The seconds by which the beat notes are late, as in `l1_file`.
+    precision : {"auto", "mixed", "double"}
+        Of a GPU's arithmetic, as in `l1_file`.
+    **options : dict
+        The options of any stages that you have added (docs/architecture.md).
 
     Raises
     ------
@@ -66,7 +81,8 @@ class L1Stream:
     Examples
     --------
     >>> data, stream = gputdi.read("measurements.h5"), gputdi.L1Stream()
-    >>> parts = [stream.push(data.crop(t, t + 300)) for t in range(0, 3600, 300)]
+    >>> starts = data.t0 + np.arange(0, 3600, 300)
+    >>> parts = [stream.push(data.crop(start, start + 300)) for start in starts]
     >>> tdi = gputdi.concatenate([*parts, stream.close()])
     >>> list(tdi), tdi.fs
     (['X2', 'Y2', 'Z2', 'A2', 'E2', 'T2'], 0.4)
@@ -189,7 +205,9 @@ class L1Stream:
         if lacking := [text for stage in request.stages if (text := stage.missing_input(probe))]:
             raise InputError(f"streams are missing: {'; '.join(lacking)}. Add them, or do without")
         if clocks := self._earlier.clocks:
-            recent.ranges.clocks.trend = Trend.of_clocks(ClockFit.restored(clocks), recent.orbits)
+            recent.ranges.clocks.trend = RangeTrend.of_clocks(
+                ClockFit.restored(clocks), recent.orbits
+            )
         backend = backend_name(self._backend, probe._example)
         progress = Progress(recent, request, backend, self._earlier.ttl)
         return Sequencer(t0, fs, self._wait, start), progress

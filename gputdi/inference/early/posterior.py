@@ -82,7 +82,7 @@ class _Alias(NamedTuple):
         return self.cloud.points[[self.cloud.logs[1].argmax()]]
 
 
-class Posterior(NamedTuple):
+class InspiralFit(NamedTuple):
     """`samples` has `ROUNDS` rounds of points, and the rest is of the likeliest alias."""
 
     samples: Inspirals
@@ -152,7 +152,7 @@ class Fitter:
         own = replace(wave, amplitudes=wave.amplitudes * (harmonics() == 2)[:, None])
         return np.asarray(own(data, self.response) * (data.times >= data.end - span))
 
-    def posterior(self, random: np.random.Generator) -> Posterior | None:
+    def posterior(self, random: np.random.Generator) -> InspiralFit | None:
         """None if no inspiral within the priors runs through the trigger's frequencies."""
         ages = self._age_with(_PIVOTS, self._first_gathered) + np.array([self.data.step, 0])
         f = Tracks(TYPICAL_SHAPE[None]).frequencies(
@@ -202,7 +202,7 @@ class Fitter:
         cloud = tempered(densities, alias.cloud.points, random)
         return _Alias(alias.pivots, longer, cloud, alias.log_evidence + cloud.log_ratio)
 
-    def _sampled(self, aliases: list[_Alias], random: np.random.Generator) -> Posterior:
+    def _sampled(self, aliases: list[_Alias], random: np.random.Generator) -> InspiralFit:
         weights = np.exp([each.log_evidence - aliases[0].log_evidence for each in aliases])
         counts = np.diff(np.round(np.cumsum([0, *weights]) / weights.sum() * _POINTS)).astype(int)
         rounds = [list[tuple[np.ndarray, ...]]() for _ in range(ROUNDS)]
@@ -224,7 +224,7 @@ class Fitter:
             * best.cloud.points.std(axis=0)
             * np.sign(best.cloud.points.mean(axis=0) - best.best[0] + 1e-30)
         )
-        return Posterior(
+        return InspiralFit(
             Inspirals(*columns),
             logs,
             best.cloud.acceptance,

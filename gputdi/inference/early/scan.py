@@ -63,7 +63,7 @@ class Trigger(NamedTuple):
     false_alarm: float = 1.0
 
 
-class _Plan(NamedTuple):
+class _Matching(NamedTuple):
     """How the masses near one are matched, within a band of waits."""
 
     band: tuple[float, float]
@@ -106,7 +106,7 @@ class _Template(NamedTuple):
         return self._replace(envelopes=self.envelopes * shares)
 
 
-class Scan:
+class InspiralScan:
     """Of whitened `values` (channels, samples), which may have had signals taken out."""
 
     def __init__(self, data: Whitened, values: np.ndarray, response: Response) -> None:
@@ -189,7 +189,7 @@ class Scan:
         envelopes = gains * self._amplitudes[:, column]
         return _Template(np.log(waits), f, envelopes, self._phases[:, column] / waits**GROWTH)
 
-    def _plan(self, mass: float, band: tuple[float, float]) -> _Plan:
+    def _plan(self, mass: float, band: tuple[float, float]) -> _Matching:
         template, plans = self._template(mass, 2), []
         for waits in (each + self._ages for each in band):
             weights = (template.powers(waits) * self._powers[0].real).sum(axis=0) + 1e-300
@@ -205,9 +205,9 @@ class Scan:
             plans.append((self._edges[last + 1], f[first], left))
         span, highest, left = np.max(plans, axis=0)
         span = min(_rounded_up(span), self._data.times.size)
-        return _Plan(band, span, _SPARE * highest, min(2 * _MISMATCH**0.5 / left, _WIDEST_STEP))
+        return _Matching(band, span, _SPARE * highest, min(2 * _MISMATCH**0.5 / left, _WIDEST_STEP))
 
-    def _statistics(self, template: _Template, plan: _Plan) -> tuple[np.ndarray, np.ndarray]:
+    def _statistics(self, template: _Template, plan: _Matching) -> tuple[np.ndarray, np.ndarray]:
         """The waits that are tried within a band, and the squared SNR at each."""
         from scipy.fft import fft, ifft, next_fast_len
 

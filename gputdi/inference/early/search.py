@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gputdi.inference.early.likelihood import Wave
-from gputdi.inference.early.posterior import Fitter, Posterior
+from gputdi.inference.early.posterior import Fitter, InspiralFit
 from gputdi.inference.early.response import Response
-from gputdi.inference.early.scan import Scan, Trigger
+from gputdi.inference.early.scan import InspiralScan, Trigger
 from gputdi.inference.early.sky import sky_map
 from gputdi.inference.early.veto import culprit
 from gputdi.inference.early.whitening import Whitened, frequencies_for
@@ -34,7 +34,7 @@ _SAME_WAIT = 0.15
 class Found(NamedTuple):
     """An inspiral."""
 
-    fit: Posterior
+    fit: InspiralFit
     sky_map: np.ndarray
     snr: float
     false_alarm: float
@@ -100,7 +100,7 @@ class _Search:
         """If it `is_patient`, what is no inspiral is cut out, and the scan is repeated."""
         vetoes = 0
         for _ in range(_MOST_SCANS):
-            triggers = Scan(self.data, self.values, self.response).triggers()
+            triggers = InspiralScan(self.data, self.values, self.response).triggers()
             # Whatever makes the loudest trigger lifts the others too, so only that one is judged.
             trigger = next(filter(self._is_new, triggers), None)
             if trigger is None or trigger.false_alarm >= THRESHOLD:

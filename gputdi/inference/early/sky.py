@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gputdi.inference.early.likelihood import carriers, integrated
-from gputdi.inference.early.posterior import Posterior
+from gputdi.inference.early.posterior import InspiralFit
 from gputdi.inference.early.response import Response, polarizations
 from gputdi.model.sky import rotation, wave_axes
 from gputdi.utils.intervals import pieces_of
@@ -19,7 +19,7 @@ NSIDE = 32
 _PIXELS_AT_ONCE = 1024
 
 
-def sky_map(fit: Posterior, values: np.ndarray, response: Response, frame: str) -> np.ndarray:
+def sky_map(fit: InspiralFit, values: np.ndarray, response: Response, frame: str) -> np.ndarray:
     """In the nested order of HEALPix, in ICRS. `frame` is that of the orbits."""
     overlaps, gram = _sums(fit, values, response)
     count = overlaps.size // 5
@@ -48,7 +48,9 @@ def pixel_angles(
     return longitude.rad, latitude.rad
 
 
-def _sums(fit: Posterior, values: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+def _sums(
+    fit: InspiralFit, values: np.ndarray, response: Response
+) -> tuple[np.ndarray, np.ndarray]:
     """The amplitudes' overlaps and Gram matrix, less what the inspiral's changes could mimic."""
     data, wave = fit.data, fit.wave
     roots = np.sqrt(data.weights * (data.times >= data.end - fit.likelihood.span))
