@@ -94,7 +94,7 @@ def kernel_calls(backend: str, size: int) -> dict[str, Call]:
         "U16_3 with the delays as arrays": partial(process, tabulated, "U16_3"),
         "A2 with closure, downsampled": partial(process, streams, "A2", closure=True, downsample=2),
         "a Welch spectrum, by FFT": lambda: spectrum(x, FS, size / FS / 8)[1],
-        "oversampled noise, through locks and a filter": partial(_simulated, size, backend),
+        "noise, through locks and a filter": partial(_simulated, size, backend),
         **_template_calls(backend, xp),
         "the envelopes of two mergers": _merger_call(backend, xp),
     }

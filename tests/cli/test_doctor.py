@@ -18,7 +18,7 @@ def briefly(monkeypatch):
 @pytest.mark.slow
 def test_the_doctor_runs_every_kernel_and_a_file(briefly, launches, cli):
     status, text, _ = cli("doctor")
-    assert (status, text.count(" ok\n")) == (0, 20), text
+    assert (status, text.count(" ok\n")) == (0, 21), text
     assert {each.name for each in launches} >= {*KERNELS, *TEMPLATE_KERNELS, "summarise", "gather"}
     assert "l1 from a file" in text
 
