@@ -30,7 +30,7 @@ _SHAPES = np.array(
 )
 # The model errs by about this share of the wave. That counts as noise within each factor of e in
 # the wait, so no such stretch gives an SNR above its inverse.
-_MODEL_ERROR = 0.015
+_MODEL_ERROR = 0.035
 # The two frequencies are taken where these shares of the squared SNR lie later.
 _PIVOTS = 0.85, 0.15
 # They start within this share of the trigger's, and gain at most so many cycles on those by the
