@@ -4,6 +4,7 @@ The model is that of Estelles et al. (arXiv:2012.11923). The package offers only
 values. So this reads its inner classes, and the version is pinned.
 """
 
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -16,26 +17,33 @@ _ORDERS = (2, 2), (2, 1), (3, 3), (4, 4), (5, 5)
 _END_OF_INSPIRAL = -150.0
 
 
+# phenomxpy's objects keep the state of their last call, and are shared between threads.
+_lock = threading.Lock()
+
+
 def phenom_thm(
     mass_ratio: float, spin1: float, spin2: float, times: np.ndarray
 ) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
     """The modes at rising times from the peak, as `BlackHoleBinary` describes its `waveform`."""
-    by_order = _model(mass_ratio, spin1, spin2)
-    known = None
-    found: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
-    for degree, order in _ORDERS:
-        if (mode := by_order.get(f"{degree}{order}")) is None:  # equal holes have no odd modes
-            found[degree, order] = np.zeros(times.size), order / 2 * found[2, 2][1]
-            continue
-        amplitude = mode.pAmp.imr_amplitude(times, cache=known)
-        phase = mode.pPhase.imr_phase(times, cache=known)
-        if known is None:
-            amplitude = np.abs(amplitude)
-            known = _package("phenomt.internals").Cache(imr_22phase=phase, x_insp=mode.pAmp.x_insp)
-        jump = np.where(times >= _END_OF_INSPIRAL, mode.pPhase.phiCutPNAMP, 0.0)
-        offset = mode.pPhase.phoff + order / 2 * mode.pPhase.phiref0
-        found[degree, order] = amplitude * np.exp(1j * jump), phase + jump - offset
-    return found
+    with _lock:
+        by_order = _model(mass_ratio, spin1, spin2)
+        known = None
+        found: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+        for degree, order in _ORDERS:
+            if (mode := by_order.get(f"{degree}{order}")) is None:  # equal holes have no odd modes
+                found[degree, order] = np.zeros(times.size), order / 2 * found[2, 2][1]
+                continue
+            amplitude = mode.pAmp.imr_amplitude(times, cache=known)
+            phase = mode.pPhase.imr_phase(times, cache=known)
+            if known is None:
+                amplitude = np.abs(amplitude)
+                known = _package("phenomt.internals").Cache(
+                    imr_22phase=phase, x_insp=mode.pAmp.x_insp
+                )
+            jump = np.where(times >= _END_OF_INSPIRAL, mode.pPhase.phiCutPNAMP, 0.0)
+            offset = mode.pPhase.phoff + order / 2 * mode.pPhase.phiref0
+            found[degree, order] = amplitude * np.exp(1j * jump), phase + jump - offset
+        return found
 
 
 @lru_cache(maxsize=16)
