@@ -46,7 +46,7 @@ def designed_plan(instrument: Instrument, start: float, stop: float) -> dict[str
 
     corners = np.linspace(start, stop, min(int((stop - start) / _DAY), _MOST_PIECES) + 2)
     spreading = np.array([np.interp(times, corners, row) for row in np.eye(corners.size)]).T
-    sizes_by_plan = sparse.kron(signs[:, None] * by_plan, spreading)
+    sizes_by_plan = sparse.kron(sparse.coo_array(signs[:, None] * by_plan), spreading)
     plan = _steadiest_plan((signs[:, None] * at_rest).ravel(), sizes_by_plan, len(benches))
     return {k: TabulatedNote(corners, 1e6 * row) for k, row in zip(benches, plan, strict=True)}
 
