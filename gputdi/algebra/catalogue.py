@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, Protocol, TypeAlias, cast
 
+import numpy as np
+
 from gputdi.algebra.combination import (
     Combination,
     from_loop,
@@ -32,6 +34,8 @@ Combinations: TypeAlias = (
 
 # Each link's eta, as polynomials by link.
 ETAS: dict[str, Any] = {f"eta_{link}": {link: [(1.0, [])]} for link in LINKS}
+# Takes the series X, Y and Z to A, E and T.
+XYZ_TO_AET = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]) / np.sqrt([[2], [6], [3]])
 
 # Each entry gives the names of a combination and of its rotations. X and alpha have PyTDI's
 # signs, so X2 = -X16_1.

@@ -218,10 +218,15 @@ def _unwrapped(
         link, ranges, good = links[number], table[number], present[number]
         lead = clock_lead(ranging.time_correlations, link, times)
         expected = (light_times[LINKS.index(link)] + lead)[good[samples]]
-        surpluses = np.unwrap(np.append(0.0, ranges[good] - expected), period=period)[1:]
-        ranges[good] += np.round((expected + surpluses - ranges[good]) / period) * period
-        ends[number] = surpluses[[0, -1]]
+        ranges[good] = followed_from(expected, ranges[good], period)
+        ends[number] = (ranges[good] - expected)[[0, -1]]
     return _Unwrapped(average(list(table), span[0], source.sampling), ends)
+
+
+def followed_from(expected: np.ndarray, ranges: np.ndarray, period: float) -> np.ndarray:
+    """Wrapped ranges without their jumps, from the wrap nearest to the first that is expected."""
+    surpluses = np.unwrap(np.append(0.0, ranges - expected), period=period)[1:]
+    return np.asarray(ranges + np.round((expected + surpluses - ranges) / period) * period)
 
 
 def clock_lead(ground: TimeCorrelations | None, link: str, times: np.ndarray) -> Any:

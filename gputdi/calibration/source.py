@@ -11,8 +11,8 @@ from gputdi.records.measurements import (
     Measurements,
     dws_of,
     first_stream,
-    samples_of,
     sampling_of,
+    sliced,
     streams_of,
 )
 from gputdi.records.streams import RowKey
@@ -101,7 +101,7 @@ class InMemory:
         return InMemory(self.data.replace(delays=delays))
 
     def load(self, start: int, stop: int, **changes: Any) -> Measurements:
-        return samples_of(self.data, start, stop, **changes)
+        return sliced(self.data, start, stop, **changes)
 
 
 def read_length(source: ReadableRecord) -> int:

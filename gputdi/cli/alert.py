@@ -5,6 +5,7 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -42,12 +43,9 @@ def run(arguments: Namespace) -> None:
         )
     is_fresh = arguments.overwrite
     for tdi in _as_it_grows(arguments) if arguments.follow else [_newest(arguments)]:
-        print(
-            f"Searching {tdi.size / tdi.fs / 86400:.3g} days, which takes up to a minute",
-            flush=True,
-        )
+        print(f"Searching {tdi.size / tdi.fs / 86400:.3g} days", flush=True)
         alerts = early_warning(tdi, arguments.combination, days=arguments.days, seed=arguments.seed)
-        end, mission = tdi.t0 + tdi.size / tdi.fs, metadata_of(tdi).mission
+        end, mission = _end_of(tdi), metadata_of(tdi).mission
         print(f"Coming mergers in the data up to t = {end:.12g} s: {len(alerts)}")
         if folder is None:
             contents = {
@@ -65,11 +63,19 @@ def run(arguments: Namespace) -> None:
         is_fresh = False
 
 
+def _opened(arguments: Namespace) -> AbstractContextManager[TDI]:
+    reading = {name: getattr(arguments, name) for name in ("orbits", "generation", "zeros")}
+    return open_tdi(arguments.input, **reading)
+
+
+def _end_of(tdi: TDI) -> float:
+    return tdi.t0 + tdi.size / tdi.fs
+
+
 def _newest(arguments: Namespace) -> TDI:
     """The days to search, in memory, so that the file may be replaced meanwhile."""
-    reading = {name: getattr(arguments, name) for name in ("orbits", "generation", "zeros")}
-    with open_tdi(arguments.input, **reading) as tdi:
-        part = tdi.crop(tdi.t0 + tdi.size / tdi.fs - 86400 * arguments.days)
+    with _opened(arguments) as tdi:
+        part = tdi.crop(_end_of(tdi) - 86400 * arguments.days)
         return replace(part, _series={name: row[:] for name, row in part.items()})
 
 
@@ -78,21 +84,20 @@ def _as_it_grows(arguments: Namespace) -> Iterator[TDI]:
     idle = math.inf if arguments.idle is None else limits.IDLE.checked("--idle", arguments.idle)
     every = defaults.ALERT_EVERY if arguments.every is None else arguments.every
     every = limits.DURATION.checked("--every", every)
-    searched, state, changed_at, waiting = -math.inf, None, time.monotonic(), None
-    while (is_live := time.monotonic() - changed_at < idle) or waiting:
-        if (
-            os.path.exists(arguments.input)
-            and (now := os.stat(arguments.input).st_mtime_ns) != state
-        ):
-            state, changed_at, waiting = now, time.monotonic(), _newest(arguments)
-        end = waiting.t0 + waiting.size / waiting.fs if waiting else searched
-        if waiting and end > searched and (end >= searched + every or not is_live):
-            if longest_run(runs_of([~waiting.flags])) >= _LEAST_DATA * waiting.fs:
-                yield waiting
+    # The times up to which the input reaches, has been read, and has been searched.
+    end = read = searched = -math.inf
+    state, changed_at = None, time.monotonic()
+    while (is_live := time.monotonic() - changed_at < idle) or end > read:
+        now = os.stat(arguments.input).st_mtime_ns if os.path.exists(arguments.input) else state
+        if now != state:
+            with _opened(arguments) as tdi:
+                state, changed_at, end = now, time.monotonic(), _end_of(tdi)
+        if end > read and (end >= searched + every or not is_live):
+            newest = _newest(arguments)
+            end = read = _end_of(newest)
+            if longest_run(runs_of([~newest.flags])) >= _LEAST_DATA * newest.fs:
+                yield newest
                 searched, changed_at = end, time.monotonic()
-            waiting = None
-        elif not is_live:
-            waiting = None
         time.sleep(_POLL)
     if searched == -math.inf:
         raise InputError(f"{arguments.input} never held {_LEAST_DATA:g} s of data without a gap")

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from gputdi.cli.whole_record import resumable_run
+from gputdi.cli.whole_record import checked_outputs, resumable_run
 from gputdi.errors import InputError
 from gputdi.inference import Catalogue, find_binaries, read_catalogue
 
@@ -12,8 +12,9 @@ def run(arguments: Namespace) -> None:
     """Find the binaries, and write them with whatever else was asked for."""
     if arguments.truth_epoch is not None and not arguments.truth:
         raise InputError("--truth-epoch is the epoch of a list of true binaries; give --truth too")
+    outputs = checked_outputs(arguments, ".bands", [arguments.truth])
     truth = arguments.truth and _truth(arguments)
-    with resumable_run(arguments, ".bands", [arguments.truth]) as run:
+    with resumable_run(arguments, outputs) as run:
         found = run.result_of(find_binaries)
 
         def figure() -> Any:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from gputdi.cli.whole_record import resumable_run
+from gputdi.cli.whole_record import checked_outputs, resumable_run
 from gputdi.errors import InputError
 from gputdi.inference import global_fit
 
@@ -14,7 +14,7 @@ def run(arguments: Namespace) -> None:
     if Path(arguments.output).suffix.lower() in (".csv", ".json"):
         raise InputError("a global fit is written as HDF5; give -o a name in .h5")
     options = {k: getattr(arguments, k) for k in ("sample_above", "chains", "steps", "seed")}
-    with resumable_run(arguments, ".steps") as run:
+    with resumable_run(arguments, checked_outputs(arguments, ".steps")) as run:
         sky = run.result_of(global_fit, **options)
 
         def figure() -> Any:

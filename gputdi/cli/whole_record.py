@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gputdi.cli.common import check_figure, open_with_orbits, save_figure
 from gputdi.cli.runs import dask_client, progress_bar
@@ -73,20 +73,41 @@ class Run:
                 Checkpoints(self.folder).note_as_written(path)
 
 
-@contextmanager
-def resumable_run(
-    arguments: Namespace, suffix: str, more_inputs: Sequence[Any] = ()
-) -> Iterator[Run]:
-    """The run, whose checkpoints lie beside the output, with a suffix, until it has succeeded."""
+class Outputs(NamedTuple):
+    """The folder of a run's checkpoints, and the files that the interrupted run had finished."""
+
+    folder: Path
+    written: list[Path]
+
+
+def checked_outputs(arguments: Namespace, suffix: str, more_inputs: Sequence[Any] = ()) -> Outputs:
+    """Refuse outputs that would destroy anything. The checkpoints' folder has this suffix."""
     folder = Path(f"{arguments.output}{suffix}")
     written = Checkpoints(folder).written() if arguments.resume and folder.is_dir() else []
-    _check_outputs(arguments, written, [arguments.input, arguments.orbits, *more_inputs])
+    paths = [path for path in _outputs(arguments) if path]
+    inputs = [arguments.input, arguments.orbits, *more_inputs]
+    for path in paths:
+        check = check_figure if path == arguments.figure else check_output
+        check(path, arguments.overwrite or Path(path).resolve() in written, inputs)
+    if len({Path(path).resolve() for path in paths}) < len(paths):
+        raise InputError("-o, --residual, --figure and --lisacattools must name different files")
+    if arguments.lisacattools:
+        check_pytables()
+    return Outputs(folder, written)
+
+
+@contextmanager
+def resumable_run(arguments: Namespace, outputs: Outputs) -> Iterator[Run]:
+    """The run, whose checkpoints lie beside the output until it has succeeded."""
+    folder, written = outputs
     backend = host_backend_unless(arguments.backend)
     with open_with_orbits(arguments) as tdi, (checkpoints := Checkpoints(folder)).for_one_run():
         if not arguments.resume:
             if checkpoints and not arguments.overwrite:
                 raise InputError(f"{folder} holds an unfinished run. Pass --resume, or --overwrite")
             checkpoints.clear()
+        else:
+            print(f"Resuming from {len(checkpoints)} finished steps in {folder}", flush=True)
         channels = arguments.combination or usual_keys(tdi)
         try:
             yield Run(arguments, tdi, channels, backend, folder, written)
@@ -98,15 +119,3 @@ def resumable_run(
 
 def _outputs(arguments: Namespace) -> list[str | None]:
     return [arguments.output, arguments.residual, arguments.figure, arguments.lisacattools]
-
-
-def _check_outputs(arguments: Namespace, written: list[Path], inputs: list[Any]) -> None:
-    """Refuse outputs that would destroy anything but what the interrupted run has `written`."""
-    paths = [path for path in _outputs(arguments) if path]
-    for path in paths:
-        check = check_figure if path == arguments.figure else check_output
-        check(path, arguments.overwrite or Path(path).resolve() in written, inputs)
-    if len({Path(path).resolve() for path in paths}) < len(paths):
-        raise InputError("-o, --residual, --figure and --lisacattools must name different files")
-    if arguments.lisacattools:
-        check_pytables()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gputdi.algebra.catalogue import CombinationLike
+from gputdi.algebra.catalogue import XYZ_TO_AET, CombinationLike
 from gputdi.errors import InputError
 from gputdi.inference.early.posterior import LONGEST_WAIT, MASSES, ROUNDS
 from gputdi.inference.early.search import Found, inspirals_in
@@ -17,12 +17,11 @@ from gputdi.inference.noise.assumed import AssumedNoise
 from gputdi.inference.priors import folded_angles
 from gputdi.inference.residual import Residual, usual_keys
 from gputdi.inference.results.estimate import Estimate
-from gputdi.inference.sampling.diagnostics import mixing_of_each
 from gputdi.model.instrument import Instrument
 from gputdi.model.orbits import SPEED_OF_LIGHT, Orbits
 from gputdi.model.orbits.span import within_span
 from gputdi.model.sky import Sky, check_frame, rotation, wave_axes
-from gputdi.model.sources.black_holes import LARGEST_SPIN, BlackHoleBinary
+from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN, BlackHoleBinary
 from gputdi.model.sources.constants import SOLAR_MASS
 from gputdi.records.result import TDI
 from gputdi.utils import limits
@@ -32,8 +31,6 @@ from gputdi.utils.cores import one_blas_thread
 
 _PARAMETERS = "mass1", "mass2", "spin1", "spin2", "merger_time", "longitude", "latitude"
 _DAY = 86400.0
-# Three Michelson channels hold two that see long waves, which are A and E.
-_TWO_OF_THREE = np.array([[-1, 0, 1], [1, -2, 1]]) / np.sqrt([[2], [6]])
 
 
 @on_arrays_device
@@ -73,7 +70,7 @@ def early_warning(
         One for each merger, the earliest first. Each has samples of "mass1" and "mass2" in solar
         masses, "spin1", "spin2", the barycentric "merger_time" in seconds, "longitude" and
         "latitude", and a `sky_map`. Its `false_alarm` is below 1e-4, and its `source` is a guess
-        for `estimate`.
+        for `estimate`. The samples come from no chains, so `r_hat` and `effective_samples` are NaN.
 
     Raises
     ------
@@ -91,13 +88,13 @@ def early_warning(
     asked = usual_keys(tdi) if combination is None else combination
     whole = Residual.of(tdi, asked, keeps_transients=True)
     whole.check_barycentric()
-    if len(whole.keys) > len(_TWO_OF_THREE.T):
+    if len(whole.keys) > len(XYZ_TO_AET):
         raise InputError("an early warning takes A and E, or X, Y and Z, or one channel")
     # Only the end of a long file is read.
     residual = whole.crop(whole.sampling.stop - seconds, whole.sampling.stop).on_the_host()
-    mix = (
-        _TWO_OF_THREE if len(residual.keys) == len(_TWO_OF_THREE.T) else np.eye(len(residual.keys))
-    )
+    # Three Michelson channels hold two that see long waves, which are A and E.
+    count = len(residual.keys)
+    mix = XYZ_TO_AET[:2] if count == len(XYZ_TO_AET) else np.eye(count)
     with one_blas_thread():
         noise = AssumedNoise(residual, instrument)
         found = inspirals_in(residual, noise, mix, random)
@@ -134,7 +131,6 @@ def _as_estimate(
     best, *rows = np.column_stack(columns)
     flat = folded_angles(np.array(rows), _PARAMETERS, {"longitude": 2 * np.pi}, False)
     samples = flat.reshape(ROUNDS, -1, len(_PARAMETERS))
-    r_hat, effective = zip(*mixing_of_each(samples.swapaxes(0, 1)), strict=True)
 
     def named(values: Any) -> dict[str, Any]:
         return dict(zip(_PARAMETERS, np.asarray(values).tolist(), strict=True))
@@ -144,8 +140,8 @@ def _as_estimate(
     sky = Sky(guess.pop("longitude"), guess.pop("latitude"), frame)
     spins = -LARGEST_SPIN, LARGEST_SPIN
     limits_of = (
-        MASSES,
-        MASSES,
+        (MASSES[0] / 2, MASSES[1] / (1 + 1 / LARGEST_MASS_RATIO)),
+        (MASSES[0] / (1 + LARGEST_MASS_RATIO), MASSES[1] / 2),
         spins,
         spins,
         (end, end + LONGEST_WAIT),
@@ -159,8 +155,8 @@ def _as_estimate(
         best_fit=named(best),
         mean=named(flat.mean(axis=0)),
         sigma=named(sigma),
-        r_hat=named(r_hat),
-        effective_samples=named(effective),
+        r_hat=dict.fromkeys(_PARAMETERS, np.nan),
+        effective_samples=dict.fromkeys(_PARAMETERS, np.nan),
         false_alarm=found.false_alarm,
         priors=dict(zip(_PARAMETERS, limits_of, strict=True)),
         source=BlackHoleBinary(sky=sky, **guess),

@@ -132,7 +132,8 @@ def global_fit(
     stored = None if checkpoints is None else opened_checkpoints(checkpoints)
     shares = _SHARES if sample_above is None else _SHARES_WITH_BINARIES
     in_the_loop, of_mergers, of_binaries = (part_of(progress, *each) for each in pairwise(shares))
-    messages = _without_a_waveform()
+    no_waveform = _without_a_waveform()
+    messages = list(no_waveform)
 
     with one_blas_thread(), process_pool(processes, client, _RESUME) as pool:
 
@@ -144,7 +145,7 @@ def global_fit(
         # A GPU is shared by one process.
         for_mergers = JobRunner(Serial(), stored) if data.backend == "cuda" else on_the_host
         loop = Loop(sky, for_mergers, find_binaries, in_the_loop)
-        if messages:
+        if no_waveform:
             loop.fit_without_mergers()
         elif not loop.fit():
             messages.append("the global fit has not settled: its last round still changed it")

@@ -35,7 +35,7 @@ from gputdi.spectra.tapers import (
 )
 from gputdi.utils import limits
 from gputdi.utils.arrays import Array, finite_runs, moved, moved_beside, namespace, to_host
-from gputdi.utils.intervals import Run, complement, merged, within, without
+from gputdi.utils.intervals import Run, complement, meets, merged, within, without
 
 # A share of the sampling rate. Above it, what any filter left is not to be trusted.
 _TRUSTED_SHARE = 0.45
@@ -426,7 +426,7 @@ def is_injection(tdi: TDI) -> bool:
 
 def _meets(event: Event, others: Sequence[Event]) -> bool:
     """Whether an event overlaps any of the others in time."""
-    return any(event.start < other.stop and other.start < event.stop for other in others)
+    return meets((event.start, event.stop), ((other.start, other.stop) for other in others))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Opens one or several measurement files as one record."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from gputdi.io.identity import FileIdentity
 from gputdi.io.layout import FileLayout
 from gputdi.io.measurement_file import FilePart, MeasurementFile, rows_of
 from gputdi.records.delay_table import Sampling
+from gputdi.records.series import differences, facts_of
 from gputdi.records.time_correlations import joined_correlations
 from gputdi.utils.aliases import FilePath, FilePaths
 
@@ -32,7 +32,7 @@ def open_files(paths: FilePaths) -> MeasurementFile:
     t0, fs, _ = layout.sampling
     for part, own in files:
         offset = (own.sampling.t0 - t0) * fs
-        for what in _differences(layout, own):
+        for what in differences(_facts(layout), _facts(own)):
             raise _apart(first, part, f"they differ in {what}")
         if abs(offset - round(offset)) > _OFF_THE_GRID:
             shift = abs(offset - round(offset)) / fs
@@ -63,23 +63,14 @@ def _apart(first: FilePart, second: FilePart, reason: str) -> FileError:
     )
 
 
-def _differences(first: FileLayout, second: FileLayout) -> Iterator[str]:
-    def facts(layout: FileLayout) -> dict[str, Any]:
-        metadata = layout.metadata
-        return {
-            "their streams": (layout.streams, layout.pseudoranges),
-            "the sampling rate": float(f"{layout.sampling.fs:.12g}"),
-            "the pseudoranges' ambiguity": layout.ambiguity,
-            "the anti-alias filter's delay": metadata.filter_delay,
-            "the electronics delays": metadata.electronics_delays,
-            "the time scale": metadata.timescale,
-            "the mission": metadata.mission,
-            "the simulator's seed": metadata.seed,
-            "the orbits": metadata.orbits and metadata.orbits.name,
-        } | {k: v for k, v in layout.arguments.items() if k != "time_correlations"}
-
-    ours, theirs = facts(first), facts(second)
-    return (what for what in ours | theirs if ours.get(what) != theirs.get(what))
+def _facts(layout: FileLayout) -> dict[str, Any]:
+    """What the files of one record agree in."""
+    return {
+        "their streams": (layout.streams, layout.pseudoranges),
+        "the sampling rate": float(f"{layout.sampling.fs:.12g}"),
+        "the pseudoranges' ambiguity": layout.ambiguity,
+        **facts_of(layout.metadata),
+    } | {k: v for k, v in layout.arguments.items() if k != "time_correlations"}
 
 
 def _check_overlap(first: FilePart, second: FilePart) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gputdi.algebra.catalogue import combination
+from gputdi.algebra.catalogue import XYZ_TO_AET, combination
 from gputdi.algebra.paths import LINKS
 from gputdi.errors import InputError
 from gputdi.io.hdf5 import member, plain, setting
@@ -19,7 +19,6 @@ from gputdi.utils import limits
 from gputdi.utils.checks import positive_number, whole_number
 
 CHANNELS = ("X2", "Y2", "Z2", "A2", "E2", "T2")
-XYZ_TO_AET = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]) / np.sqrt([[2], [6], [3]])
 # Tables with more rows are thinned. These follow two years of LISA, or of TianQin, to rounding.
 _MOST_ROWS = 20_000
 # Noise estimates are averaged over at most so many of their times.

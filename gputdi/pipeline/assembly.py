@@ -24,7 +24,7 @@ from gputdi.pipeline.tdi import FormTDI
 from gputdi.pipeline.tilt import TiltSubtraction
 from gputdi.records import total_phase
 from gputdi.records.delay_table import DelayTable, coarse_delays
-from gputdi.records.measurements import RecordTables, first_stream, streams_of
+from gputdi.records.measurements import Measurements, RecordTables, first_stream, streams_of
 from gputdi.records.metadata import Metadata, Settings, metadata_of
 from gputdi.records.screening import slip_half_width
 from gputdi.records.streams import STREAM_NAMES
@@ -121,6 +121,12 @@ def checked_request(combinations: Combinations, order: int, **options: Any) -> R
     return Request(keyed, order, tuple(stages))
 
 
+def check_inputs(request: Request, data: Measurements) -> None:
+    """Name in one error all that a request's stages need and the data lack."""
+    if lacking := [text for stage in request.stages if (text := stage.missing_input(data))]:
+        raise InputError(f"streams are missing: {'; '.join(lacking)}. Add them, or do without")
+
+
 def plan_stages(
     source: ReadableRecord,
     overview: Overview,
@@ -128,13 +134,9 @@ def plan_stages(
     backend: str,
     parallel_map: ParallelMap,
 ) -> Planning:
-    """Let each stage prepare, from the last to the first, and then calibrate in order.
-
-    One error names all that the options need and the data lack.
-    """
+    """Let each stage prepare, from the last to the first, and then calibrate in order."""
     data, t0 = overview.probe, source.sampling.t0
-    if lacking := [text for stage in request.stages if (text := stage.missing_input(data))]:
-        raise InputError(f"streams are missing: {'; '.join(lacking)}. Add them, or do without")
+    check_inputs(request, data)
     settings = _record_settings(overview).updated(order=request.order, backend=backend)
     planning = Planning(
         request, source, overview, backend, parallel_map, settings, metadata_of(data), t0

@@ -27,11 +27,8 @@ class ElectronicsCompensation(Stage):
 
     def plan(self, planning: Planning) -> Contribution:
         given = self.electronics_delays
-        given = (
-            checked_electronics(planning.metadata.electronics_delays or {})
-            if given is None
-            else given
-        )
+        if given is None:
+            given = planning.metadata.electronics_delays
         seconds = {k: v for k, v in checked_electronics(given or {}).items() if any(v.values())}
         if not seconds:
             return Contribution()

@@ -355,11 +355,11 @@ class Measurements:
         """
         first, last = sampling_of(self).between(start, stop)
         if not isinstance(self.delays, MeasuredRanges):
-            return samples_of(self, first, last)
+            return sliced(self, first, last)
         sampling = Sampling(self.t0 + first / self.fs, self.fs, last - first)
         ranges = self.delays.within(sampling)
         own = MeasuredRanges(ranges, sampling, self.delays.fit) if ranges else self.delays
-        return samples_of(self, first, last, delays=own)
+        return sliced(self, first, last, delays=own)
 
     def to(self, device: str) -> Measurements:
         """Copy the streams to a device.
@@ -496,7 +496,7 @@ def sampling_of(data: Measurements) -> Sampling:
     return Sampling(data.t0, data.fs, data.size)
 
 
-def samples_of(data: Measurements, start: int, stop: int, **changes: Any) -> Measurements:
+def sliced(data: Measurements, start: int, stop: int, **changes: Any) -> Measurements:
     """Some samples of a record, checked again, with any other arguments changed."""
 
     def cut(links: Mapping[str, Array] | None) -> dict[str, Array] | None:

@@ -16,7 +16,13 @@ from gputdi.utils.checks import real_array
 _BEAT_NOTES = "sci_beat_notes", "ref_beat_notes"
 _CONSTANTS = "fs", "units", "total", "laser_frequency", "modulation_frequencies", *_BEAT_NOTES
 # The metadata in which the parts of one record agree.
-_OF_ONE_RECORD = "filter_delay", "electronics_delays", "timescale", "mission", "seed"
+_OF_ONE_RECORD = {
+    "the anti-alias filter's delay": "filter_delay",
+    "the electronics delays": "electronics_delays",
+    "the time scale": "timescale",
+    "the mission": "mission",
+    "the simulator's seed": "seed",
+}
 # In samples. Parts that are further off one grid cannot be joined without resampling.
 _OFF_THE_GRID = 1e-3
 
@@ -62,8 +68,8 @@ def nested(rows: Mapping[RowKey, Array]) -> dict[str, Any]:
 
 def facts_of(metadata: Metadata) -> dict[str, Any]:
     """What the parts of one record must agree in, of their metadata."""
-    facts = {name: getattr(metadata, name) for name in _OF_ONE_RECORD}
-    return facts | {"orbits": metadata.orbits and metadata.orbits.name}
+    facts = {words: getattr(metadata, name) for words, name in _OF_ONE_RECORD.items()}
+    return facts | {"the orbits": metadata.orbits and metadata.orbits.name}
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> Iterator[str]:

@@ -23,6 +23,11 @@ def within(runs: Iterable[Run], span: Run) -> list[Run]:
     return [(start, stop) for start, stop in clipped if stop > start]
 
 
+def meets(span: tuple[float, float], others: Iterable[tuple[float, float]]) -> bool:
+    """Whether a span of samples, or of times, overlaps any of the others."""
+    return any(span[0] < stop and start < span[1] for start, stop in others)
+
+
 def complement(runs: Iterable[Run], span: Run) -> list[Run]:
     """The parts of a span that none of the runs covers."""
     edges = [span[0], *(edge for run in merged(within(runs, span)) for edge in run), span[1]]

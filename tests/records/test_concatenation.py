@@ -74,7 +74,7 @@ def test_parts_of_other_records_are_refused():
         (data, "a list"),
         ([data, tdi], "all Measurements, or all TDI"),
         ([data, gputdi.simulate(200, 2.0, t0=200)], "differ in fs"),
-        ([data, gputdi.simulate(200, t0=200, seed=1)], "differ in seed"),
+        ([data, gputdi.simulate(200, t0=200, seed=1)], "differ in the simulator's seed"),
         ([data, data.replace(t0=200.1)], "off the grid"),
         ([data, data.replace(t0=100)], r"sci\[12\], where they overlap"),
         ([data, data.replace(t0=200, delays=Orbits.static())], "differ in delays"),

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gputdi.algebra.catalogue import XYZ_TO_AET
 from gputdi.batch.l1.layout import CHANNELS, FREQUENCIES
 from gputdi.batch.written import WrittenSeries
 from gputdi.calibration.source import ParallelMap
-from gputdi.io.mojito import XYZ_TO_AET
 from gputdi.io.resumable import ResumableOutput
 from gputdi.model.instrument import Instrument
 from gputdi.model.noise import Noise

@@ -19,7 +19,6 @@ from gputdi.io.orbits import OrbitFiles, as_orbits
 from gputdi.io.outputs import check_output, paths_among
 from gputdi.records.metadata import metadata_of
 from gputdi.records.result import TDI
-from gputdi.records.series import differences, facts_of
 from gputdi.utils import limits
 from gputdi.utils.aliases import FilePath
 
@@ -78,12 +77,10 @@ class _FollowingStream(L1Stream):
         self, folder: Folder, orbits: OrbitFiles | None, options: Mapping[str, Any]
     ) -> None:
         backend = fastest_backend(options.get("backend"))
-        super().__init__(
-            orbits and as_orbits(orbits, "tcb"), eta=True, **{**options, "backend": backend}
-        )
-        self._folder = folder
         # As light times for files without pseudoranges, by the time scale that those ask for.
         self._orbits_for = cache(lambda scale: as_orbits(orbits, scale) if orbits else None)
+        super().__init__(self._orbits_for("tcb"), eta=True, **{**options, "backend": backend})
+        self._folder = folder
         self._left: tuple[dict[str, Any], TDI] | None = None
 
     def carry_on(self, state: dict[str, Any], tail: TDI) -> None:
@@ -116,8 +113,8 @@ class _FollowingStream(L1Stream):
             self._running = self._started(packet, record.sampling.t0, 0)
             return
         state, tail = self._left
-        for name in differences(facts_of(packet.metadata), facts_of(metadata_of(tail))):
-            if name in ("mission", "seed"):
+        for name in ("mission", "seed"):
+            if getattr(packet.metadata, name) != getattr(metadata_of(tail), name):
                 raise InputError(
                     f"{record.path} is not of the output's record: it differs in {name}"
                 )

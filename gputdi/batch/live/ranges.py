@@ -9,7 +9,7 @@ from gputdi.algebra.paths import LINKS
 from gputdi.batch.live.clocks import LiveClocks, RangeTrend
 from gputdi.batch.live.curvature import steadied
 from gputdi.batch.live.window import Window
-from gputdi.calibration.delays import DelayedOrbits, clock_lead, whole_wraps
+from gputdi.calibration.delays import DelayedOrbits, clock_lead, followed_from, whole_wraps
 from gputdi.calibration.ranging import RangeCalibration, fit_rows
 from gputdi.calibration.source import InMemory
 from gputdi.calibration.wraps import SHORTEST_TEST
@@ -129,8 +129,7 @@ class LiveRanges:
             ground = self.clocks.correlations(times[-1])
             for (link, row), light in zip(rows.items(), self._orbits(times), strict=True):
                 good, expected = np.isfinite(row), light + clock_lead(ground, link, times)
-                surpluses = np.unwrap(np.append(0.0, (row - expected)[good]), period=period)[1:]
-                row[good] += np.round((expected[good] + surpluses - row[good]) / period) * period
+                row[good] = followed_from(expected[good], row[good], period)
             with holding_warnings():
                 fit = fit_rows(rows, self._sampling(start, rows))
                 source = InMemory(load(start, fit))

@@ -19,7 +19,7 @@ from gputdi.io.orbits import OrbitFiles, as_orbits
 from gputdi.io.tdi import open_tdi
 from gputdi.model.noise.closure_policy import Closure
 from gputdi.model.orbits import Orbits, barycentric
-from gputdi.pipeline.assembly import checked_request
+from gputdi.pipeline.assembly import check_inputs, checked_request
 from gputdi.pipeline.electronics import ElectronicsDelays
 from gputdi.pipeline.plan import check_measurements
 from gputdi.records.clock_fit import ClockFit
@@ -148,7 +148,7 @@ class L1Stream:
         Warns
         -----
         DataWarning
-            If the packet comes after its wait, and for all that `l1_file` warns of.
+            If the packet comes after its wait, or the stages or the self-check find a fault.
         """
         check_measurements("push", packet)
         if self._is_closed:
@@ -202,8 +202,7 @@ class L1Stream:
             request = replace(request, combinations=named)
         recent = Recent(packet, orbits, t0, start)
         probe = recent.probe(packet)
-        if lacking := [text for stage in request.stages if (text := stage.missing_input(probe))]:
-            raise InputError(f"streams are missing: {'; '.join(lacking)}. Add them, or do without")
+        check_inputs(request, probe)
         if clocks := self._earlier.clocks:
             recent.ranges.clocks.trend = RangeTrend.of_clocks(
                 ClockFit.restored(clocks), recent.orbits

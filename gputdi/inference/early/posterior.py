@@ -18,7 +18,7 @@ from gputdi.inference.early.response import Response
 from gputdi.inference.early.scan import LOUD_HARMONICS, TYPICAL_SHAPE, Trigger
 from gputdi.inference.early.tracks import LEAST_WAIT, Tracks, harmonics
 from gputdi.inference.early.whitening import Whitened
-from gputdi.inference.sampling.tempering import Cloud, moved, tempered
+from gputdi.inference.sampling.tempering import Cloud, evolved, tempered
 from gputdi.model.sources.black_holes import LARGEST_MASS_RATIO, LARGEST_SPIN
 from gputdi.model.sources.constants import SOLAR_MASS
 
@@ -210,7 +210,7 @@ class Fitter:
             cloud = alias.cloud._replace(logs=alias.cloud.logs[[1, 1]])
             densities = partial(_log_posteriors, alias.pivots, [alias.likelihood] * 2)
             for own in rounds if count else ():
-                cloud = moved(densities, cloud, 1.0, _MOVES_APART, random)
+                cloud = evolved(densities, cloud, 1.0, _MOVES_APART, random)
                 rows = random.permutation(_POINTS)[:count]
                 inspirals, priors = alias.pivots.inspirals(cloud.points[rows])
                 own.append((*inspirals, cloud.logs[1, rows] - priors))

@@ -105,15 +105,15 @@ class _Search:
             trigger = next(filter(self._is_new, triggers), None)
             if trigger is None or trigger.false_alarm >= THRESHOLD:
                 return
-            signal = Fitter(self.data, self.values, self.response, trigger).triggered_signal()
-            if span := culprit(self.data, self.values, signal):
+            fitter = self._fitter(trigger)
+            if span := culprit(self.data, self.values, fitter.triggered_signal()):
                 vetoes += 1
                 if vetoes == _MOST_VETOES or not (is_patient or self.waves):
                     return
                 self.set_aside += (Event("transient", *span, "the search", trigger.statistic**0.5),)
                 times = self.data.times
                 self.data = self.data.weighted((times < span[0]) | (times > span[1]))
-            elif found := self._fitted(trigger):
+            elif found := self._fitted(fitter):
                 vetoes = 0
                 yield found
             else:
@@ -123,10 +123,12 @@ class _Search:
         waits = [wave.inspiral.waits.item() for wave in self.waves]
         return all(abs(trigger.wait / wait - 1) > _SAME_WAIT for wait in waits)
 
-    def _fitted(self, trigger: Trigger) -> Found | None:
-        if not (
-            fit := Fitter(self.data, self.values, self.response, trigger).posterior(self.random)
-        ):
+    def _fitter(self, trigger: Trigger) -> Fitter:
+        return Fitter(self.data, self.values, self.response, trigger)
+
+    def _fitted(self, fitter: Fitter) -> Found | None:
+        trigger = fitter.trigger
+        if not (fit := fitter.posterior(self.random)):
             return None
         signal = fit.wave(self.data, self.response)
         data = self.data.corrected(self.data.values - self.values + signal)
@@ -135,9 +137,7 @@ class _Search:
         if gain > _LIFTED:
             self._take(data)
             louder = trigger._replace(statistic=trigger.statistic * gain)
-            fit = (
-                Fitter(self.data, self.values, self.response, louder).posterior(self.random) or fit
-            )
+            fit = self._fitter(louder).posterior(self.random) or fit
             signal = fit.wave(self.data, self.response)
         power = float((signal**2 * self.data.weights).sum())
         sky = sky_map(fit, self.values, self.response, self.noise.orbits.frame)

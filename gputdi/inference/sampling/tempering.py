@@ -48,11 +48,11 @@ def tempered(densities: Densities, points: np.ndarray, random: np.random.Generat
         rows = np.searchsorted(bounds[:-1], (np.arange(gains.size) + random.random()) / gains.size)
         log_ratio = cloud.log_ratio + total - np.log(gains.size)
         cloud = Cloud(cloud.points[rows], cloud.logs[:, rows], log_ratio, 0.0)
-        cloud = moved(densities, cloud, share, _MOVES, random)
+        cloud = evolved(densities, cloud, share, _MOVES, random)
     return cloud
 
 
-def moved(
+def evolved(
     densities: Densities, cloud: Cloud, share: float, count: int, random: np.random.Generator
 ) -> Cloud:
     """So many moves of differential evolution, at this share of the way to the second density."""

@@ -21,6 +21,7 @@ from gputdi.inference.whole_sky.transients import Finding, Merger, Refit, Scan, 
 from gputdi.inference.whole_sky.workers import Days, JobRunner, SkyJob
 from gputdi.spectra.tapers import SHORTEST_RAMP
 from gputdi.utils.aliases import Progress
+from gputdi.utils.intervals import meets
 from gputdi.utils.progress import no_progress, part_of
 
 # A record is scanned in blocks of about this length.
@@ -94,7 +95,7 @@ class Loop:
         sky.glitches = [
             each
             for each in sky.glitches
-            if each.size > _SURE_GLITCH_SNR or _meets((each.start, each.stop), self._passed_over)
+            if each.size > _SURE_GLITCH_SNR or meets((each.start, each.stop), self._passed_over)
         ]
         for _ in range(_MOST_ROUNDS):
             sky.measure_noise()
@@ -152,7 +153,7 @@ class Loop:
                 is_new |= self._take(finding, candidate)
                 if finding.merger:
                     changed.append(self._sky.span_of(finding.merger))
-            to_scan = [each for each in self._blocks if _meets(self._data_of(each), changed)]
+            to_scan = [each for each in self._blocks if meets(self._data_of(each), changed)]
 
     def _take(self, finding: Finding, candidate: Candidate) -> bool:
         """Add what a search has made of a candidate, and say whether that was anything."""
@@ -211,7 +212,7 @@ class Loop:
         known += [_near(each.arrival, each.mass) for each in sky.mergers.values()]
         known += self._passed_over
         found = sky.rest.with_gaps_at(sky.glitches).found_transients
-        new = [each for each in found if not _meets((each.start, each.stop), known)]
+        new = [each for each in found if not meets((each.start, each.stop), known)]
         sky.glitches += new
         return bool(new)
 
@@ -219,7 +220,7 @@ class Loop:
         """Pass a candidate over, if it may be what the waveform misses of a merger at its time."""
         times = [_near(candidate.time, candidate.mass)]
         mergers = self._sky.mergers.values()
-        at_once = [each for each in mergers if _meets(_near(each.arrival, each.mass), times)]
+        at_once = [each for each in mergers if meets(_near(each.arrival, each.mass), times)]
         if not at_once:
             return False
         loudest = max(at_once, key=lambda each: each.snr)
@@ -282,7 +283,7 @@ def _unshadowed(candidates: list[Candidate]) -> list[Candidate]:
     return [
         candidate
         for rank, candidate in enumerate(ranked)
-        if not _meets(_span_about(candidate), map(_span_about, ranked[:rank]))
+        if not meets(_span_about(candidate), map(_span_about, ranked[:rank]))
     ]
 
 
@@ -295,7 +296,3 @@ def _near(time: float, mass: float) -> _Span:
     """The times that cannot be told from a merger's, given its time and its total mass."""
     reach = _NEAR_SECONDS + _NEAR_MASSES * mass
     return time - reach, time + reach
-
-
-def _meets(span: _Span, others: Iterable[_Span]) -> bool:
-    return any(span[0] < stop and start < span[1] for start, stop in others)
