@@ -17,6 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 # Enough independent sums to keep the multipliers busy, and few enough to stay in registers.
 WIDTH = 32 if "+avx512f" in get_host_cpu_features() else 8
+# Narrow lanes are for a few values, and for tables that must fit the first cache.
+NARROW = 8
 # In doubles: how far ahead a prefetch looks, which covers the latency of main memory.
 _AHEAD = 192
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
@@ -30,36 +32,39 @@ _DOUBLES = types.CPointer(types.float64)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, width: int) -> None:
+        self.vector = ir.VectorType(ir.DoubleType(), width)
+        super().__init__(name=f"Lanes{width}")
 
 
-_LANES = _LanesType()
+_LANES, _NARROW = _LanesType(WIDTH), _LanesType(NARROW)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _spread(builder: Any, value: Any, vector: Any = _VECTOR) -> Any:
+    if value.type == vector:
         return value
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _define(operation: Any, instruction: str) -> None:
     def typer(left: Any, right: Any) -> Any:
-        return _LANES if {left, right} in ({_LANES}, {_LANES, types.float64}) else None
+        kinds = {left, right} - {types.float64}
+        return kinds.pop() if kinds in ({_LANES}, {_NARROW}) else None
 
     def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        left, right = (_spread(builder, operand) for operand in operands)
+        left, right = (_spread(builder, each, signature.return_type.vector) for each in operands)
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
     type_callable(operation)(lambda context: typer)
-    for operands in ((_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)):
+    number = types.float64
+    for operands in ((_LanesType, _LanesType), (_LanesType, number), (number, _LanesType)):
         lower_builtin(operation, *operands)(generate)
 
 
@@ -87,8 +92,8 @@ def _intrinsic(result: Any, *arguments: Any) -> Callable[[Any], Any]:
     return wrap
 
 
-def _vector_at(builder: Any, doubles: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(doubles, [index]), _VECTOR.as_pointer())
+def _vector_at(builder: Any, doubles: Any, index: Any, vector: Any = _VECTOR) -> Any:
+    return builder.bitcast(builder.gep(doubles, [index]), vector.as_pointer())
 
 
 @_intrinsic(_DOUBLES, types.uintp)
@@ -113,6 +118,31 @@ def load(builder: Any, doubles: Any, index: Any) -> Any:
 def store(builder: Any, doubles: Any, index: Any, lanes: Any) -> None:
     """Write lanes to the doubles from an index on. They need no alignment."""
     builder.store(lanes, _vector_at(builder, doubles, index), align=8)
+
+
+@_intrinsic(_NARROW, _DOUBLES, types.intp)
+def load_narrow(builder: Any, doubles: Any, index: Any) -> Any:
+    """`load`, for narrow lanes."""
+    return builder.load(_vector_at(builder, doubles, index, _NARROW.vector), align=8)
+
+
+@_intrinsic(types.void, _DOUBLES, types.intp, _NARROW)
+def store_narrow(builder: Any, doubles: Any, index: Any, lanes: Any) -> None:
+    """`store`, for narrow lanes."""
+    builder.store(lanes, _vector_at(builder, doubles, index, _NARROW.vector), align=8)
+
+
+@_intrinsic(_NARROW, types.float64)
+def spread_narrow(builder: Any, value: Any) -> Any:
+    """`spread`, for narrow lanes."""
+    return _spread(builder, value, _NARROW.vector)
+
+
+@_intrinsic(_NARROW, _NARROW, types.float64)
+def at_least(builder: Any, lanes: Any, least: Any) -> Any:
+    """Narrow lanes, with the number `least` in place of any that is smaller or NaN."""
+    others = _spread(builder, least, _NARROW.vector)
+    return builder.select(builder.fcmp_ordered(">", lanes, others), lanes, others)
 
 
 def _prefetch(builder: Any, doubles: Any, index: Any) -> None:

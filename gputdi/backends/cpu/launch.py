@@ -106,7 +106,7 @@ def mix(sums: Sums, start: int, stop: int, out: np.ndarray) -> None:
 def decimate(x: np.ndarray, taps: np.ndarray, first: int, stride: int, out: np.ndarray) -> None:
     spacing = WIDTH // math.gcd(stride, WIDTH)
     padding, rest = 2 * spacing * stride, taps.size % WIDTH
-    table = _aligned_zeros(WIDTH + 2 * padding + taps.size)
+    table = aligned_zeros(WIDTH + 2 * padding + taps.size)
     table[WIDTH - rest : WIDTH] = taps[taps.size - rest :]
     table[WIDTH + padding :][: taps.size - rest] = taps[: taps.size - rest]
     steps = first, stride, spacing
@@ -183,14 +183,14 @@ def _thread_memory(job: Job, row_count: int, outputs: int, size: int) -> Memory:
 
 
 def _memory(name: str, size: int) -> int:
-    """The address of `_aligned_zeros` that the thread keeps, and uses again."""
+    """The address of `aligned_zeros` that the thread keeps, and uses again."""
     held = vars(_local).get(name)
     if held is None or held.size < size:
-        held = vars(_local)[name] = _aligned_zeros(size)
+        held = vars(_local)[name] = aligned_zeros(size)
     return int(held.ctypes.data)
 
 
-def _aligned_zeros(size: int) -> np.ndarray:
+def aligned_zeros(size: int) -> np.ndarray:
     """Doubles that start on a cache line, so that no load of lanes needs two."""
     room = np.zeros(size + 8)
     return room[-room.ctypes.data % 64 // 8 :][:size]

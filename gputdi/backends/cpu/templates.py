@@ -46,7 +46,10 @@ def sample_modes(
 
 
 def merger_changes(job: KnotJob, rows: np.ndarray, splines: np.ndarray, out: np.ndarray) -> None:
+    series = splines.reshape(*splines.shape[:2], -1)
+
     def task(*span: int) -> None:
-        merger_kernels.merger_changes(job, rows, splines.reshape(*splines.shape[:2], -1), span, out)
+        own, scratch = slice(*span), merger_kernels.scratch_for(job)
+        merger_kernels.merger_changes(job, rows[own], series[own], scratch, out[own])
 
     in_parallel(task, 0, len(rows), cost=job.knots * job.events)

@@ -10,16 +10,18 @@ are the times at which it is given. They crowd about the merger, and `Knots.numb
 count of them. The view holds the data's sampling, their taper, and a table that whitens the noise.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from gputdi.engine.devices import host_backend, spread
 from gputdi.inference.views.wide import WideView
 from gputdi.model.sources.black_holes import Knots
 from gputdi.utils import limits
-from gputdi.utils.arrays import Array, moved, to_host
+from gputdi.utils.arrays import Array, moved, on_device, to_host
 from gputdi.utils.reductions import less_half_the_squares
 
 _DEGREE = 5
@@ -39,6 +41,8 @@ _NEGLIGIBLE_SHARE = 1e-8
 _WEAKEST_HARMONIC = 0.02
 # Samples that are worked on at a time.
 _PIECE = 1 << 16
+# The columns of one product. They are fixed, so that no result depends on the number of threads.
+_COLUMNS = 144
 # A spline is centred so many knots from either of its ends.
 _HALF_SUPPORT = (_DEGREE + 1) // 2
 # The memory for each entry of the Gram matrix: three copies in double precision.
@@ -67,12 +71,27 @@ class QuadraticForm:
         """The log-likelihood (batch,) plus the changes' marks, given that of the reference."""
         # At the reference itself, chi squared is the target's square.
         peak = at_reference + self.target_square / 2
-        along_the_axes = changes.astype(np.float32) @ self.single_root
+        along_the_axes = _product(changes.astype(np.float32), self.single_root)
         return less_half_the_squares(peak, marks, along_the_axes, self.target)
 
     def on(self, xp: Any) -> "QuadraticForm":
         """The form whose `log_likelihood` runs on the host, or on the current GPU."""
         return replace(self, target=moved(self.target, xp), single_root=moved(self.single_root, xp))
+
+
+def _product(rows: Array, matrix: Array) -> Array:
+    """On the host our threads share the columns, since a fit keeps BLAS to one."""
+    if on_device(rows):
+        return rows @ matrix
+    product = np.empty((len(rows), matrix.shape[1]), rows.dtype)
+
+    def task(start: int, stop: int) -> None:
+        for first in range(start * _COLUMNS, stop * _COLUMNS, _COLUMNS):
+            columns = slice(first, first + _COLUMNS)
+            np.matmul(rows, matrix[:, columns], out=product[:, columns])
+
+    spread(host_backend(), task, math.ceil(matrix.shape[1] / _COLUMNS), cost=rows.size)
+    return product
 
 
 def quadratic_form(
