@@ -151,5 +151,7 @@ def test_a_loud_binary_beyond_the_prior_does_not_take_the_sources_place():
     tdi = gputdi.process(gputdi.simulate(20 * DAY, 0.05, source=[faint, loud], seed=3), AE)
     fit = estimate(tdi, AE, GalacticBinary(frequency=4.3e-3), **QUICK)
     assert worst_pull(fit, frequency=4.3e-3, ln_amplitude=np.log(2e-22)) < 4
-    # In 20 days the loud one's sky has many modes, and two neighbours may stand for it.
-    assert {round(each.frequency, 6) for each in fit.neighbours} == {4.305e-3}
+    # In 20 days the loud one's sky has many modes. On a wrong one, two would stand for it.
+    (neighbour,) = fit.neighbours
+    assert neighbour.frequency == pytest.approx(4.305e-3, abs=1e-7)
+    assert neighbour.sky.longitude == pytest.approx(4.0, abs=0.2)

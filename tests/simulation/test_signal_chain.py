@@ -143,8 +143,10 @@ def test_a_realistic_record_is_made_on_the_device(cupy):
     data = gputdi.simulate(100, **options, backend="cuda")
     assert isinstance(data.sci["12"], cupy.ndarray)
     expected = table(gputdi.simulate(100, **options))
+    # A lock takes two lasers' difference, in which their last bit may round either way.
+    last_bit = 2 * np.spacing(largest(expected["sci"]))
     for name, rows in table(data).items():
-        assert_same(rows, expected[name], 1e-11 * largest(rows))
+        assert_same(rows, expected[name], 1e-11 * largest(rows) + last_bit * name.startswith("ref"))
 
 
 def test_no_noise_is_uploaded(driver):

@@ -1,5 +1,8 @@
 """A merger's envelopes at fixed times, and the polynomials that stand for its waveform."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -7,6 +10,7 @@ import gputdi
 from gputdi.model import BlackHoleBinary, Sky, mission
 from gputdi.model.sources.black_holes import RINGDOWN, Knots, harmonics_of
 from gputdi.model.sources.constants import SOLAR_MASS
+from gputdi.model.sources.phenom import phenom_thm
 from gputdi.model.sources.surrogate import IMAGINARY, PHASE, REAL, Surrogate, surrogate_points
 from gputdi.templates.mergers import MergerEnvelopes
 
@@ -20,13 +24,13 @@ def smooth_waveform(ratio, spin1, spin2, times):
     return {(2, 2): (amplitude, 2 * orbit), (3, 3): (amplitude / ratio, 3 * orbit + 1)}
 
 
-def envelopes_of(name, total_mass):
+def envelopes_of(name, total_mass, waveform=smooth_waveform):
     """Two binaries of one mass ratio and spins, of which the first is the reference."""
     mass = total_mass * SOLAR_MASS
     first = [0.7 * total_mass, 0.3 * total_mass, 0.5, -0.2, 10.0, 1e6, 1.0, 0.3, 0.8, 0.4, 2.0]
     second = [1.02 * first[0], 1.02 * first[1], 0.5, -0.2, 20.0, 1e6 + 40, 4.0, -0.9, 2.0, 1.4, 5.0]
     values = np.array([first, second])
-    surrogate = Surrogate.tangent(smooth_waveform, UNIT_TIMES, surrogate_points(values)[0])
+    surrogate = Surrogate.tangent(waveform, UNIT_TIMES, surrogate_points(values)[0])
     times = 1e6 + np.linspace(-2000 * mass, 600, 41)
     combinations = [gputdi.combination(each) for each in CHANNELS]
     orbits = mission(name).orbits
@@ -62,6 +66,33 @@ def test_the_envelopes_give_the_plain_response(name, total_mass, backend):
         expected = plain_response(each, name, times)
         scales = np.abs(expected).max(axis=0)
         np.testing.assert_allclose(signal / scales, expected / scales, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 8, 9])
+def test_any_number_of_harmonics_fits_the_lanes(count):
+    orders = [(degree, m) for degree in (2, 3, 4) for m in range(degree, 0, -1)][:count]
+
+    def waveform(*arguments):
+        amplitude, phase = smooth_waveform(*arguments)[2, 2]
+        return {(degree, m): (amplitude / degree, m * phase / 2) for degree, m in orders}
+
+    envelopes, values, _ = envelopes_of("lisa", 1e6, waveform)
+    expected, found = (envelopes(values, backend)[0] for backend in ("numpy", "cpu"))
+    assert found.shape == (2, 41 * len(CHANNELS) * count * 2)
+    # Chebyshev nodes stand in for the events to this share.
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.abs(expected).max())
+
+
+def test_threads_may_share_the_waveform():
+    times = [UNIT_TIMES[first::7] for first in range(7)] * 10
+    expected = [phenom_thm(2.0, 0.5, 0.3, each)[3, 3] for each in times]
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(lambda each: phenom_thm(2.0, 0.5, 0.3, each)[3, 3], times))
+    finally:
+        sys.setswitchinterval(5e-3)
+    np.testing.assert_equal(found, expected)
 
 
 def test_the_envelopes_on_the_device(cupy):

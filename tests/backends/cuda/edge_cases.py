@@ -12,7 +12,7 @@ import numpy as np
 
 import gputdi
 from gputdi.backends.cuda import source
-from gputdi.model import Orbits
+from gputdi.model import Instrument, Orbits
 from tests.support import tones
 from tests.support.launches import checked_modules
 
@@ -76,6 +76,11 @@ def exercise_tiles_closure_and_waves():
         )
 
 
+def exercise_drawn_noise():
+    locked = Instrument(locking="N1-12", antialias=(240, 1.1, 2.9))
+    gputdi.simulate(20.25, instrument=locked, backend="cuda")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:]:
@@ -88,4 +93,5 @@ if __name__ == "__main__":
     exercise(20)
     exercise(1)
     exercise_tiles_closure_and_waves()
+    exercise_drawn_noise()
     print((sorted({each.name for each in launches}), " ".join(driver.fault_counts())))

@@ -46,6 +46,8 @@ _JOINT_TOLERANCE = 0.05
 # Each binary is tried on so many other skies, in up to so many rounds.
 _SKIES_TRIED = 16
 _SKY_ROUNDS = 4
+# That is done for up to so many neighbours. It takes a search for each, whenever one is added.
+_FEW_NEIGHBOURS = 3
 # As a share of the frequency: the most by which the orbit's Doppler shift differs between skies.
 _DOPPLER_SPREAD = 2e-4
 # A joint fit whose statistic is within this of the best may well be the true one.
@@ -111,8 +113,9 @@ def fit_neighbourhood(
             break
         around = around._replace(fit=fits.best(), rivals=fits.near_the_highest(_RIVAL).values)
         around = _without_needless(view, around, constraints, leftover, noise)
-    if 0 < len(around.neighbours) < MOST_NEIGHBOURS:
-        return _on_their_best_skies(view, around, surroundings)
+        # At once, or else what a wrong sky leaves of a loud binary would pass for another.
+        if 0 < len(around.neighbours) <= _FEW_NEIGHBOURS:
+            around = _on_their_best_skies(view, around, surroundings)
     return around
 
 
