@@ -48,7 +48,7 @@ from gputdi.utils.fourier import fft, ifft
 from gputdi.utils.intervals import Run
 
 # The search ends after so many passes, with no warning, even if some windows have not settled.
-_MOST_PASSES = 14
+_MOST_PASSES = 40
 # Swaps begin with this pass, once the loud binaries are out of the noise estimate.
 _FIRST_SWAPS = 2
 # A window is searched down to this share of the SNR of the loudest excess nearby. Until that is

@@ -57,6 +57,10 @@ _LINKED = 0.005
 _MOST_LINKED = 4
 # A swap searches so many bins beyond the binaries that it takes out.
 _SWAP_BINS = 6
+# A doubtful blend has its swaps so many times more. Seeds are random, so each may end elsewhere.
+_RETRIES = 6
+# A blend is doubtful if two of its binaries have this likeness, and so may stand for one.
+_TWINS = 0.7
 # A swap is kept if it lowers the cost by this much.
 _WORTHWHILE = 1.0
 # One that lowers the cost by this much makes its surroundings worth trying again.
@@ -89,6 +93,7 @@ class _Swap(NamedTuple):
     most: int  # the binaries that are taken out
     is_whole_knot: bool  # whether the neighbours of the neighbours are taken too
     is_seeded: bool  # whether the new search starts in the bulge
+    is_a_retry: bool = False  # whether only a blend that `_is_doubtful` gets it
 
 
 # A place gets each of these swaps once, in turn. Only a `_DECISIVE` gain starts it on them afresh.
@@ -96,6 +101,12 @@ SWAPS = (
     _Swap(most=3, is_whole_knot=False, is_seeded=True),
     _Swap(most=14, is_whole_knot=True, is_seeded=True),
     _Swap(most=2, is_whole_knot=False, is_seeded=False),
+    *_RETRIES
+    * [
+        _Swap(most=3, is_whole_knot=False, is_seeded=True, is_a_retry=True),
+        _Swap(most=14, is_whole_knot=True, is_seeded=True, is_a_retry=True),
+        _Swap(most=4, is_whole_knot=False, is_seeded=False, is_a_retry=True),
+    ],
 )
 
 
@@ -187,6 +198,8 @@ class Resolver:
             # A binary outside any blend gets only the first swap, and none if nothing is linked.
             if blend.taken.size == 1 and (turn > 0 or not blend.linked.size):
                 continue
+            if SWAPS[turn].is_a_retry and not self._is_doubtful(fit.values, likeness, blend):
+                continue
 
             low = max(bins[blend.taken].min() - _SWAP_BINS, span[0] - window.half_width / 2)
             high = min(bins[blend.taken].max() + _SWAP_BINS, span[1] + window.half_width / 2)
@@ -221,6 +234,11 @@ class Resolver:
                 sigma[number, INTRINSIC] = np.maximum(errors, furthest / 2)
         widening = (sigma / entries.sigma).max(axis=1, initial=1.0)
         return entries._replace(sigma=sigma, inflation=entries.inflation * widening)
+
+    def _is_doubtful(self, values: np.ndarray, likeness: np.ndarray, blend: _Blend) -> bool:
+        """Whether a blend looks as those do that a search has got wrong."""
+        has_twins = np.triu(likeness[np.ix_(blend.taken, blend.taken)], 1).max() > _TWINS
+        return bool(has_twins or self._window.strays(values[blend.taken]).any())
 
     def _with_peaks(
         self, fit: WindowFit, span: BinSpan, least_snr: float, bulge_share: float | None, most: int

@@ -59,6 +59,8 @@ _CONFUSED_BELOW = 5e-3
 # That prior favours a sky in the inner Galaxy by about this much in chi squared. A binary's price
 # includes it, so that the prior moves binaries and does not make more of them.
 _GALAXYS_BONUS = 6.0
+# It favours the skies of four binaries in five by at least this much.
+_INNER = 5.0
 # A mode whose statistic is this far below an entry's is a thousand times less likely.
 _RIVAL = 14.0
 # The forward steps of the Fisher matrix: in ln A, and else in bins, bins a record or radians.
@@ -147,6 +149,10 @@ class CatalogueWindow:
         """Which binaries (n, 8) lie at least half of their half width inside the window's edges."""
         from_centre = np.abs(self.record.middle_bins(values) - self.centre)
         return np.asarray(from_centre < (self.points - self.half_width) / 2)
+
+    def strays(self, values: np.ndarray) -> np.ndarray:
+        """Which binaries (n, 8) lie outside the inner Galaxy, where its shape is the prior."""
+        return np.asarray(self._constraints.in_galaxy & (sky_penalty(values[:, SKY]) > -_INNER))
 
     def cost(self, fit: WindowFit) -> float:
         """Chi squared, with the priors and a price for each binary."""
