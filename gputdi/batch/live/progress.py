@@ -153,7 +153,8 @@ class Progress:
         last = self.recent.end - 1 - after - self._samples(ahead or 0)
         return self.shift + math.floor(last / self._factor) + 1
 
-    def _next_part(self, ahead: float | None) -> TDI | None:
+    def _window_start(self, ahead: float | None) -> int | None:
+        """The first sample of the next window, or None if too few outputs are due."""
         recent, factor, (before, after) = self.recent, self._factor, self._margins
         first = self.seams.done
         if first is None:
@@ -164,7 +165,12 @@ class Progress:
         recent.settle(self._sample_of(first) - before)
         start = recent.steady_start if self.seams.done is None else self.first_needed
         # A window that begins with an output has its outputs on the stream's grid.
-        start = -(-start // factor.numerator) * factor.numerator
+        return -(-start // factor.numerator) * factor.numerator
+
+    def _next_part(self, ahead: float | None) -> TDI | None:
+        if (start := self._window_start(ahead)) is None:
+            return None
+        recent, (before, after) = self.recent, self._margins
         is_long_enough = recent.end - start > before + after
         data, events = recent.measurements(start) if is_long_enough else (None, [])
         if data is None:
@@ -187,17 +193,21 @@ class Progress:
         events += [event for event in found if event.stop < final]
         if self._blank is None:
             _warn_of_empty_channels(dict(zip(self._request.combinations, rows, strict=True)))
-        self._blank = TDI(
+        self._blank = self._blank_of(pipeline, data.laser_frequency)
+        return self._part(rows, events)
+
+    def _blank_of(self, pipeline: Pipeline, laser_frequency: float) -> TDI:
+        """A window's result without its series."""
+        return TDI(
             _series={},
             combinations=self._request.combinations,
-            fs=recent.fs / float(factor),
+            fs=self.recent.fs / float(self._factor),
             t0=0.0,
             units="frequency",
-            laser_frequency=data.laser_frequency,
+            laser_frequency=laser_frequency,
             settings=pipeline.settings.updated(product="l1", tcb=True).as_dict(),
             metadata=pipeline.metadata.as_dict() | ({"ttl": self.tilt.fit} if self.tilt else {}),
         )
-        return self._part(rows, events)
 
     def _planned(self, data: Measurements, start: int) -> tuple[Pipeline, list[Event]]:
         """The steps for a window from a sample on, and the events in it."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from gputdi.inference.sources.merger.heterodyne import Heterodyne
 from gputdi.inference.sources.merger.parameters import DISTANCE, PHASE
+from gputdi.inference.sources.merger.quadratic_form import threaded_product
 from gputdi.templates.mergers import Selection
 from gputdi.utils.arrays import Array, moved, to_host
 
@@ -111,8 +112,8 @@ class AmplitudeLikelihood:
         envelopes -= tables.reference
         changes = parts.astype(np.float32)
         even = len(tables.even_root)
-        less_even = tables.target - changes[:, :even] @ tables.even_root
-        odd = changes[:, even:] @ tables.odd_root
+        less_even = tables.target - threaded_product(changes[:, :even], tables.even_root)
+        odd = threaded_product(changes[:, even:], tables.odd_root)
         # The second twin's odd harmonics are the negative of the first's.
         residuals = xp.stack([less_even - odd, less_even + odd + 2 * tables.odd_reference])
         chi_squares = (residuals * residuals).sum(axis=-1)

@@ -71,7 +71,7 @@ class QuadraticForm:
         """The log-likelihood (batch,) plus the changes' marks, given that of the reference."""
         # At the reference itself, chi squared is the target's square.
         peak = at_reference + self.target_square / 2
-        along_the_axes = _product(changes.astype(np.float32), self.single_root)
+        along_the_axes = threaded_product(changes.astype(np.float32), self.single_root)
         return less_half_the_squares(peak, marks, along_the_axes, self.target)
 
     def on(self, xp: Any) -> "QuadraticForm":
@@ -79,8 +79,8 @@ class QuadraticForm:
         return replace(self, target=moved(self.target, xp), single_root=moved(self.single_root, xp))
 
 
-def _product(rows: Array, matrix: Array) -> Array:
-    """On the host our threads share the columns, since a fit keeps BLAS to one."""
+def threaded_product(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`. On the host our threads share the columns, as a fit keeps BLAS to one."""
     if on_device(rows):
         return rows @ matrix
     product = np.empty((len(rows), matrix.shape[1]), rows.dtype)
