@@ -68,10 +68,16 @@ def band_spectra(
     return np.arange(first, last) * (data.fs / size), spectra
 
 
-def solve(
-    problems: Sequence[Sequence[Equations]], prior: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each problem's real parameters and their covariance, under Gaussian priors about zero.
+class Solution(NamedTuple):
+    """Where the prior holds a value back, noise moves it by far less than its error."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    of_noise: np.ndarray  # the variances that noise alone gives the values
+
+
+def solve(problems: Sequence[Sequence[Equations]], prior: np.ndarray) -> list[Solution]:
+    """Each problem's solution, under Gaussian priors about zero.
 
     This is feasible generalised least squares, with a sandwich estimate of the covariance. All
     problems go through each operation together, which spares a GPU's host most of its calls.
@@ -89,9 +95,10 @@ def solve(
         values = (inverse @ products[:, :-1, -1:])[..., 0]
     # The noise changes within a group of bins, most of all near the channels' nulls. So the
     # covariance comes from the scatter of each bin's own pull on the fit.
-    scatter = np.diag(prior**-2.0) + np.sum([batch.scatter(values) for batch in whitened], axis=0)
-    covariances = inverse @ scatter @ inverse
-    return list(zip(values, (covariances + covariances.swapaxes(1, 2)) / 2, strict=True))
+    of_noise = inverse @ np.sum([batch.scatter(values) for batch in whitened], axis=0) @ inverse
+    covariances = of_noise + inverse * prior**-2.0 @ inverse
+    covariances = (covariances + covariances.swapaxes(1, 2)) / 2
+    return list(map(Solution, values, covariances, np.einsum("skk->sk", of_noise)))
 
 
 class _Batch(NamedTuple):

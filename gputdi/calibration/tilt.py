@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gputdi.calibration.least_squares import solve
+from gputdi.calibration.least_squares import Solution, solve
 from gputdi.calibration.overview import Overview
 from gputdi.calibration.ranging import TOLERABLE_ERROR
 from gputdi.calibration.source import ParallelMap
@@ -74,6 +74,7 @@ class _Fit(NamedTuple):
     time: float  # the mean time of the data that were used
     values: np.ndarray
     covariance: np.ndarray
+    of_noise: np.ndarray  # as in a `Solution`
     samples: int  # in its span
     stretch: int
     used: int  # the samples that were fitted
@@ -162,6 +163,7 @@ def _pooled(first: _Fit, second: _Fit, length: float) -> _Fit | None:
         time,
         values,
         (covariance + covariance.T) / 2,
+        np.minimum(first.of_noise, second.of_noise),
         samples,
         second.stretch,
         first.used + second.used,
@@ -200,7 +202,7 @@ class _SpanFit:
             for number, rest in zip(list(unsettled), rests, strict=True):
                 fits[number] = rest and rest._replace(values=rest.values + taken_off[number])
                 biases = taken_off[number, COUPLINGS:]
-                doubts[number] = _doubt_of_biases(rest, _prior_beside(biases)) if rest else 0.0
+                doubts[number] = _doubt_of_biases(rest) if rest else 0.0
                 if rest and doubts[number]:
                     biases += rest.values[COUPLINGS:]
                 else:
@@ -270,27 +272,24 @@ def _prior_beside(biases: np.ndarray) -> np.ndarray:
     return prior
 
 
-def _solutions(
-    parts: list[list[Part]], biases: np.ndarray
-) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """The values and covariance of each span with data. Spans with one prior go together."""
+def _solutions(parts: list[list[Part]], biases: np.ndarray) -> dict[int, Solution]:
+    """The solution of each span with data. Spans with one prior go together."""
     by_prior = defaultdict(list)
     for number in (number for number, own in enumerate(parts) if own):
         by_prior[tuple(_prior_beside(biases[number]))].append(number)
-    solutions: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    solutions: dict[int, Solution] = {}
     for prior, numbers in by_prior.items():
         problems = [[part.equations for part in parts[number]] for number in numbers]
         solutions.update(zip(numbers, solve(problems, np.array(prior)), strict=True))
     return solutions
 
 
-def _doubt_of_biases(fit: _Fit, prior: np.ndarray) -> float:
+def _doubt_of_biases(fit: _Fit) -> float:
     """In metres: the largest bias, with its error, of those that stand out; 0 if none does.
 
-    They must stand out from the scatter that noise alone gives them. Where the prior holds a value
-    back, that scatter is far below the value's error.
+    They must stand out from the scatter that noise alone gives them.
     """
     variances = np.diag(fit.covariance)
-    of_noise = np.maximum(variances - fit.covariance**2 @ prior**-2.0, _LEAST_SCATTER * variances)
+    of_noise = np.maximum(fit.of_noise, _LEAST_SCATTER * variances)
     is_large = fit.values**2 > _LARGE_BIAS**2 * of_noise
     return float(np.sqrt((is_large * (fit.values**2 + variances))[COUPLINGS:].max()))

@@ -7,7 +7,7 @@ import pytest
 import gputdi
 from gputdi import InputError, TTLFit
 from gputdi.calibration.source import InMemory
-from gputdi.model import Clocks, Instrument, Noise
+from gputdi.model import Clocks, Flaw, Instrument, Noise, realistic
 from gputdi.records.tilt import as_fit
 from tests.support import LINKS, assert_same, floor, largest, tones
 
@@ -172,3 +172,10 @@ def test_biases_of_a_whole_ranging_code_and_more_are_found(data, metres):
 def test_biases_beyond_the_fit_are_an_error(data):
     with pytest.raises(InputError, match="does not converge"):
         gputdi.fit_ttl(with_ranges_off_by(data, [2e8, 0, 0, 0, 0, 0]))
+
+
+def test_biases_that_a_dark_arm_hides_are_not_taken_for_large_ones():
+    dark = Flaw("dark_arm", 0, duration=3000, link="23")
+    lisa = realistic(Instrument(), duration=7200)
+    fit = gputdi.fit_ttl(gputdi.simulate(7200, instrument=lisa, flaws=[dark], total=True))
+    assert np.abs(list(fit.ranging_biases.values())).max() < 30
