@@ -42,6 +42,7 @@ def without(tdi, key):
         pytest.param("binary", 12, "right", marks=pytest.mark.slow),
         pytest.param("binary", 16, "right", marks=pytest.mark.slow),
         pytest.param("binary", 63, "right", marks=pytest.mark.slow),
+        pytest.param("binary", 90, "right", marks=pytest.mark.slow),
         pytest.param("merger", 9, "right", marks=pytest.mark.slow),
         ("merger", 14, "not detected"),
     ],

@@ -78,7 +78,10 @@ def among_neighbours(detection: BinaryDetection) -> BinaryDetection:
 
 def is_complete(detection: BinaryDetection) -> bool:
     """Whether the source and fewer neighbours than make a crowd leave only noise in the band."""
-    left = detection.likelihood.power_left_by(detection.peaks.first_binaries[0])
+    # A source just beyond its priors is followed later, and until then only the free fit holds it.
+    sources = detection.peaks.first_binaries[0], detection.free_fit
+    powers = (detection.likelihood.power_left_by(each) for each in sources if each is not None)
+    left = min(powers, key=lambda power: power.ratio)
     leaves_noise = left.ratio < 1 or not left.differs
     return leaves_noise and len(detection.neighbours) < MOST_NEIGHBOURS
 
