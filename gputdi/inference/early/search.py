@@ -27,6 +27,8 @@ _MOST_SCANS = 8
 _MOST_VETOES = 4
 # An inspiral is fitted anew if the noise without it raises its squared SNR by this factor.
 _LIFTED = 1.6
+# No trigger of so low an SNR passes the threshold, so a fit that keeps no more has not borne it out.
+_LEAST_SNR = 5.0
 # What a loud inspiral leaves has a wait within this share of its own.
 _SAME_WAIT = 0.15
 
@@ -140,6 +142,8 @@ class _Search:
             fit = self._fitter(louder).posterior(self.random) or fit
             signal = fit.wave(self.data, self.response)
         power = float((signal**2 * self.data.weights).sum())
+        if power < _LEAST_SNR**2:
+            return None
         sky = sky_map(fit, self.values, self.response, self.noise.orbits.frame)
         self.waves.append(fit.wave)
         # Where the model is not trusted, neither is what it leaves.
