@@ -16,7 +16,7 @@ from gputdi.inference.residual import Residual
 from gputdi.inference.results.estimate import Estimate
 from gputdi.inference.results.leftover import Leftover
 from gputdi.inference.results.summaries import summarised
-from gputdi.inference.sampling.ensemble import ENOUGH_STEPS, Chains, sample
+from gputdi.inference.sampling.ensemble import ENOUGH_STEPS, REFUSED_R_HAT, Chains, sample
 from gputdi.inference.sources.base import Detection, Objection, Source
 from gputdi.inference.sources.registry import source_for
 from gputdi.model.instrument import Instrument
@@ -33,8 +33,6 @@ from gputdi.utils.progress import part_of
 _SEARCH_SHARE = 0.2
 # Above this Gelman-Rubin statistic the chains have not mixed.
 _WORST_R_HAT = 1.05
-# Above this one, even after their longer runs, they may have missed a part of the posterior.
-_REFUSED_R_HAT = 1.1
 # A source that lies beyond its default priors is searched for at most so often.
 _MOST_SEARCHES = 4
 
@@ -238,7 +236,7 @@ def _sampled(
     if not detection.detected:
         return fit, objections, Leftover(1.0, left.freedom)
     r_hat = np.max([*fit.r_hat.values()])
-    if r_hat > _REFUSED_R_HAT and options.steps >= ENOUGH_STEPS:
+    if r_hat > REFUSED_R_HAT and options.steps >= ENOUGH_STEPS:
         text = (
             f"the chains have not found the posterior: R-hat is {r_hat:.3g}, even after a longer "
             "run. Narrow the priors, or fix what is known"

@@ -27,7 +27,7 @@ _MOST_SCANS = 8
 _MOST_VETOES = 4
 # An inspiral is fitted anew if the noise without it raises its squared SNR by this factor.
 _LIFTED = 1.6
-# No trigger of so low an SNR passes the threshold, so a fit that keeps no more has not borne it out.
+# No trigger of so low an SNR passes the threshold, so a fit with less has not borne its own out.
 _LEAST_SNR = 5.0
 # What a loud inspiral leaves has a wait within this share of its own.
 _SAME_WAIT = 0.15

@@ -31,12 +31,14 @@ _MOST_THINNING = 6
 _LEAST_ACCEPTANCE = 0.01
 # Chains of at least so many steps run again, with more thinning, if they have not mixed.
 ENOUGH_STEPS = 200
-_GOOD_R_HAT = 1.04
-_ATTEMPTS = 3
+# Above this, even after their longer runs, they may have missed a part of the posterior.
+REFUSED_R_HAT = 1.1
+# For each run, the R-hat that makes it the last. The fourth is made only to spare a refusal.
+_ENOUGH_R_HATS = 1.04, 1.04, REFUSED_R_HAT, REFUSED_R_HAT
 # The new run aims at this R-hat, and is longer by a factor within these limits.
 _AIMED_R_HAT = 1.03
 _LENGTHENINGS = 2, 4
-# Chains whose R-hat is above this after a second run get no third.
+# Chains whose R-hat is above this after a second run get no more.
 _HOPELESS_R_HAT = 1.5
 
 
@@ -141,13 +143,13 @@ def sample(
     # The last round's acceptance sets the thinning: the moves tried for each sample that is kept.
     steps_per_sample = round(_MOVES_A_SAMPLE / max(acceptance, _LEAST_ACCEPTANCE))
     thinning = int(np.clip(steps_per_sample, 1, _MOST_THINNING))
-    for attempt in range(_ATTEMPTS):
+    for attempt, enough in enumerate(_ENOUGH_R_HATS):
         chains = ensemble.run(steps, thinning, lambda done: progress(settling_steps + done, total))
         if steps < ENOUGH_STEPS:
             break
         r_hat = _worst_r_hat(chains, priors)
-        is_last = attempt == _ATTEMPTS - 1 or (attempt and r_hat > _HOPELESS_R_HAT)
-        if r_hat <= _GOOD_R_HAT or is_last:
+        is_last = attempt == len(_ENOUGH_R_HATS) - 1 or (attempt and r_hat > _HOPELESS_R_HAT)
+        if r_hat <= enough or is_last:
             break
         if target.renewed:
             target = target.renewed(chains)
