@@ -27,7 +27,6 @@ _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 Pointer: TypeAlias = Any
 Outputs: TypeAlias = tuple[Pointer, Pointer]
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _DOUBLES = types.CPointer(types.float64)
 
 
@@ -37,7 +36,9 @@ class _LanesType(types.Type):
         super().__init__(name=f"Lanes{width}")
 
 
-_LANES, _NARROW = _LanesType(WIDTH), _LanesType(NARROW)
+_LANES = _LanesType(WIDTH)
+_NARROW = _LanesType(NARROW)
+_VECTOR = _LANES.vector
 
 
 @register_model(_LanesType)

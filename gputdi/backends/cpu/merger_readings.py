@@ -26,8 +26,11 @@ from gputdi.backends.merger_jobs import KnotJob
 from gputdi.backends.template_jobs import CENTRE_ROWS, ROWS_EACH
 
 Lanes: TypeAlias = Any
-# Where the three axes start in a binary's row.
-K_AXIS, _U_AXIS, _V_AXIS = 0, 3, 6
+# Where the wave's direction of travel starts in a binary's row.
+K_AXIS = 0
+# Where its two axes of polarisation start.
+_U_AXIS = 3
+_V_AXIS = 6
 
 
 @inlined

@@ -12,7 +12,8 @@ from gputdi.backends.template_jobs import BinaryJob, ModeJob
 
 xp = np
 # A plan spreads whole groups of binaries over threads, with their transforms, so these do not.
-inner_products, add_bands = binary_kernels.inner_products, binary_kernels.add_bands
+inner_products = binary_kernels.inner_products
+add_bands = binary_kernels.add_bands
 splines = mode_kernels.splines
 merger_rows = reference_mergers.merger_rows
 

@@ -96,18 +96,18 @@ class _Swap(NamedTuple):
     is_a_retry: bool = False  # whether only a blend that `_is_doubtful` gets it
 
 
-# A place gets each of these swaps once, in turn. Only a `_DECISIVE` gain starts it on them afresh.
-SWAPS = (
+_FIRST_TRIES = (
     _Swap(most=3, is_whole_knot=False, is_seeded=True),
     _Swap(most=14, is_whole_knot=True, is_seeded=True),
     _Swap(most=2, is_whole_knot=False, is_seeded=False),
-    *_RETRIES
-    * [
-        _Swap(most=3, is_whole_knot=False, is_seeded=True, is_a_retry=True),
-        _Swap(most=14, is_whole_knot=True, is_seeded=True, is_a_retry=True),
-        _Swap(most=4, is_whole_knot=False, is_seeded=False, is_a_retry=True),
-    ],
 )
+_ONE_RETRY = (
+    _Swap(most=3, is_whole_knot=False, is_seeded=True, is_a_retry=True),
+    _Swap(most=14, is_whole_knot=True, is_seeded=True, is_a_retry=True),
+    _Swap(most=4, is_whole_knot=False, is_seeded=False, is_a_retry=True),
+)
+# A place gets each of these swaps once, in turn. Only a `_DECISIVE` gain starts it on them afresh.
+SWAPS = _FIRST_TRIES + _RETRIES * _ONE_RETRY
 
 
 class _Blend(NamedTuple):
@@ -236,7 +236,7 @@ class Resolver:
         return entries._replace(sigma=sigma, inflation=entries.inflation * widening)
 
     def _is_doubtful(self, values: np.ndarray, likeness: np.ndarray, blend: _Blend) -> bool:
-        """Whether a blend looks as those do that a search has got wrong."""
+        """Whether a blend has two binaries that are alike, or one outside the inner Galaxy."""
         has_twins = np.triu(likeness[np.ix_(blend.taken, blend.taken)], 1).max() > _TWINS
         return bool(has_twins or self._window.strays(values[blend.taken]).any())
 
